@@ -1,0 +1,1 @@
+"""What every layer shares: errors, routes, tables of estimates and the result type."""

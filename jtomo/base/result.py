@@ -1,0 +1,80 @@
+"""The result of any of the four jobs."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from jtomo.base import storage
+from jtomo.base.clock import Clock
+from jtomo.base.files import staged
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Tables of estimates by name, a summary of the run, and the posterior draws where a sampler made them."""
+
+    tables: dict[str, pd.DataFrame]
+    summary: dict[str, Any]
+    draws: xr.Dataset | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self.tables[name]
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        head = f"Result of {self.summary['job']} by {self.summary['method']}: {state}"
+        return "\n".join([head, f"tables: {', '.join(self.tables)}", *(f"warning: {text}" for text in self.warnings)])
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write a CSV file for each table, summary.json and draws.nc, in place of an earlier result in the folder."""
+        with storage.replacing(Path(folder)), staged(Path(folder)) as scratch:
+            storage.write(scratch, self.tables, self.summary, self.draws)
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> Self:
+        """Open what `save` or the command wrote."""
+        return cls(*storage.read(Path(folder)))
+
+
+def summary(
+    job: str,
+    method: str,
+    *,
+    options: Mapping[str, Any],
+    seed: int | list[int] | None,
+    clock: Clock,
+    converged: bool,
+    warnings: Sequence[str],
+    **details: Any,
+) -> dict[str, Any]:
+    """The content of summary.json. Build it last, because it reads the clock."""
+    packages = {name: version(name) for name in ("jtomo", "jax", "numpy", "scipy")}
+    return {
+        "format": storage.FORMAT,
+        "job": job,
+        "method": method,
+        "converged": bool(converged),
+        "max_rhat": None,
+        "min_ess": None,
+        **details,
+        "warnings": list(warnings),
+        "options": dict(options),
+        "seed": seed,
+        "versions": {"python": platform.python_version(), **packages},
+        "seconds": clock.seconds(),
+    }

@@ -1,0 +1,71 @@
+"""A set of routes, and the sparse matrices that tie them to links and to origin-destination pairs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+from scipy import sparse
+
+from jtomo.base.errors import InputError
+
+
+@dataclass(frozen=True)
+class Routes:
+    """Routes by id, each with its two ends and its links in order. All ids are text."""
+
+    ids: Sequence[str]
+    origins: Sequence[str]
+    destinations: Sequence[str]
+    paths: Sequence[Sequence[str]]
+
+    def __post_init__(self) -> None:
+        if not len(self.ids) == len(self.origins) == len(self.destinations) == len(self.paths) > 0:
+            raise InputError("Routes need one origin, one destination and one path for each id, and at least one id.")
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @classmethod
+    def from_incidence(cls, incidence: Any) -> Self:
+        """Number the columns of a links-by-routes matrix from 0, as routes that each join a pair of their own."""
+        columns = sparse.csc_array(incidence if sparse.issparse(incidence) else np.asarray(incidence))
+        if (columns.data < 0).any() or (columns.data % 1 != 0).any():
+            raise InputError("An incidence matrix holds whole numbers from 0: how often each route crosses each link.")
+        ids = [str(route) for route in range(columns.shape[1])]
+        rows, times = (np.split(part, columns.indptr[1:-1]) for part in (columns.indices, columns.data.astype(int)))
+        return cls(ids, ids, ids, [tuple(map(str, np.repeat(*crossed))) for crossed in zip(rows, times, strict=True)])
+
+    @cached_property
+    def links(self) -> list[str]:
+        """Every link that some route uses, in order of first use."""
+        return list(dict.fromkeys(chain.from_iterable(self.paths)))
+
+    def incidence(self, links: Sequence[str] | None = None) -> sparse.csr_array:
+        """How often each route (column) crosses each of `links` (row), by default all the links in use."""
+        links = self.links if links is None else links
+        row_of = {link: row for row, link in enumerate(links)}
+        rows = np.fromiter((row_of.get(link, -1) for link in chain.from_iterable(self.paths)), np.int32)
+        columns = np.repeat(np.arange(len(self), dtype=np.int32), [len(path) for path in self.paths])
+        wanted = rows >= 0
+        entries = np.ones(wanted.sum(), np.int64), (rows[wanted], columns[wanted])
+        return sparse.csr_array(entries, shape=(len(links), len(self)))
+
+    @cached_property
+    def pair_of(self) -> Int[np.ndarray, " route"]:
+        """Each route's row in `pairs`."""
+        return pd.MultiIndex.from_arrays([self.origins, self.destinations]).factorize()[0]
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """The distinct origins and destinations, in order of first use."""
+        ends = pd.DataFrame({"origin": self.origins, "destination": self.destinations})
+        return ends.drop_duplicates(ignore_index=True)
+
+    def pair_incidence(self) -> sparse.csr_array:
+        """The pairs-by-routes matrix that sums route flows to OD flows."""
+        return sparse.csr_array((np.ones(len(self), np.int64), (self.pair_of, np.arange(len(self)))))

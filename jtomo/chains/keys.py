@@ -1,0 +1,37 @@
+"""From the seed or key that a user gives, to the random streams of a job."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Key
+
+from jtomo.base.errors import InputError
+
+Seed: TypeAlias = int | Array
+
+
+def as_key(seed: Seed) -> Key[Array, ""]:
+    """A typed key from a whole number, a typed key or a legacy key."""
+    if isinstance(seed, int | np.integer):
+        if not 0 <= seed < 2**63:
+            raise InputError(f"seed is {seed}. Give a whole number from 0 to 2^63 - 1.")
+        return jax.random.wrap_key_data(np.array(divmod(int(seed), 2**32), np.uint32))
+    return seed if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(seed)
+
+
+def seed_of(seed: Seed) -> int:
+    """The whole number that gives this key."""
+    high, low = np.asarray(jax.random.key_data(as_key(seed))).tolist()[-2:]
+    return high * 2**32 + low
+
+
+def host_generator(seed: Seed, purpose: int = 0) -> np.random.Generator:
+    """A NumPy generator for the set-up that runs on the host."""
+    return np.random.default_rng([seed_of(seed), purpose])
+
+
+def chain_keys(key: Key[Array, ""], chains: Array) -> Key[Array, " chain"]:
+    """One key for each chain number, which depends on nothing else."""
+    return jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, chains)

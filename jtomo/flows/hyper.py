@@ -1,0 +1,92 @@
+"""The scales and growth effects that best explain the counts, with the route means and flows integrated out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jtomo.base.errors import listing
+from jtomo.flows.linearised import Linearised
+from jtomo.flows.model import DESTINATION_SD, DISPERSION, ERROR, ORIGIN_SD, SCALE_SPREAD, WEIGHT, FlowModel, Scales
+
+_MOST_STEPS, _TOLERANCE = 100, 2e-3
+_SUSPECT_Z = 3.5
+
+
+class HyperFit(NamedTuple):
+    """The mode, the sd of the logarithm of each scale (0 if it is fixed), and the normal approximation there."""
+
+    scales: Scales
+    log_scale_sd: Float[np.ndarray, " scale"]
+    effects: Float[np.ndarray, " effect"]
+    around: Linearised
+    converged: bool
+
+
+def fit_hyper(model: FlowModel) -> HyperFit:
+    """Alternate Gauss-Newton steps for the effects with average-information scoring for the scales."""
+    learned, offsets = list(model.learned), np.zeros(len(Scales._fields))
+    effects, log_scale_sd = np.zeros(len(model.effect_kind)), np.zeros_like(offsets)
+    damping, last = 1.0, 0.0
+    for _ in range(_MOST_STEPS):
+        scales, centre = Scales(*(model.scales * np.exp(offsets)).tolist()), model.prior * np.exp(model.design @ effects)
+        around = Linearised(model, scales, centre, centre)
+        if not learned:
+            return HyperFit(scales, log_scale_sd, effects, around, True)
+        whitened = around.solve(_residuals(around, effects))
+        effects_step = model.effect_variance(scales) * (around.link_loadings.T @ whitened.sum(axis=0)) - effects
+        score, information = _score(around, whitened)
+        covariance = np.linalg.inv(information + np.diag(SCALE_SPREAD[learned] ** -2))
+        step = np.r_[covariance @ (score - offsets[learned] / SCALE_SPREAD[learned] ** 2), effects_step]
+        log_scale_sd[learned] = np.sqrt(covariance.diagonal())
+        if np.abs(step).max() < _TOLERANCE:
+            return HyperFit(scales, log_scale_sd, effects, around, True)
+        # Steps that turn back on each other are overshooting.
+        damping, last = damping / 2 if np.sum(step * last) < 0 else min(1.3 * damping, 1), step
+        offsets[learned] += damping * step[: len(learned)] / max(1, np.abs(step[: len(learned)]).max())
+        effects = effects + damping * effects_step / max(1, np.abs(effects_step).max(initial=0))
+    return HyperFit(around.scales, log_scale_sd, effects, around, False)
+
+
+def disagreement(fit: HyperFit) -> Float[np.ndarray, "period link"]:
+    """How many standard deviations each count lies from what the prior and all the other counts predict."""
+    around, model = fit.around, fit.around.model
+    whitened = around.solve(_residuals(around, fit.effects))
+    precision = np.array([around.marginal_precision(period).diagonal() for period in range(model.periods)])
+    return np.where(model.counts.measured, whitened / np.sqrt(np.maximum(precision, 1e-300)), np.nan)
+
+
+def suspects(model: FlowModel, scores: Float[np.ndarray, "period link"]) -> list[str]:
+    """A warning that names the detectors that disagree most, if any stands out."""
+    worst = np.nanmax(np.abs(scores), axis=0)
+    order = [link for link in np.argsort(-worst) if worst[link] > _SUSPECT_Z]
+    names = listing((f"{model.counts.links[link]} ({worst[link]:.1f} sd)" for link in order), 5)
+    return [f"These detectors disagree most with the other counts and the prior; check them: {names}."] * bool(order)
+
+
+def _residuals(around: Linearised, effects: Float[np.ndarray, " effect"]) -> Float[np.ndarray, "period link"]:
+    """The counts less their linearised mean at zero effects."""
+    model = around.model
+    expected = model.incidence @ model.grouped(around.centre) - around.link_loadings @ effects
+    return np.nan_to_num(model.counts.values - expected)
+
+
+def _score(around: Linearised, whitened: Float[np.ndarray, "period link"]) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient of the log-likelihood in the logarithms of the learned scales, and their average information."""
+    model, scales = around.model, around.scales
+    scores, pushes = [], []
+    for scale in model.learned:
+        if scale in (DISPERSION, ERROR):
+            error = 2 * (scales.count_error * model.error_base) ** 2
+            changes = [scales.dispersion * around.scatter if scale == DISPERSION else np.diag(row) for row in error]
+            trace = sum(np.sum(around.marginal_precision(t) * change) for t, change in enumerate(changes))
+            push = np.array([change @ row for change, row in zip(changes, whitened, strict=True)])
+        else:
+            loadings = around.link_loadings[:, model.effect_kind == {ORIGIN_SD: 1, DESTINATION_SD: 2}.get(scale)]
+            change = -around.scatter / scales[scale] if scale == WEIGHT else 2 * scales[scale] ** 2 * loadings @ loadings.T
+            trace = np.sum(around.pooled_precision * change)
+            push = np.broadcast_to(change @ whitened.sum(axis=0), whitened.shape)
+        scores.append((np.sum(whitened * push) - trace) / 2)
+        pushes.append(push)
+    solved = [around.solve(push) for push in pushes]
+    return np.array(scores), np.array([[np.sum(push * other) / 2 for other in solved] for push in pushes])

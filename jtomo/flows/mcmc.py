@@ -1,0 +1,45 @@
+"""`--method mcmc`: run the route-flow sampler, and summarise its draws."""
+
+import numpy as np
+
+from jtomo.base.clock import Clock
+from jtomo.chains import Plan, Sampling, run_chains
+from jtomo.chains.keys import Seed, as_key, host_generator
+from jtomo.flows.fit import Fit, fit_from_draws
+from jtomo.flows.hyper import HyperFit
+from jtomo.flows.model import FlowModel, Scales
+from jtomo.flows.sampler import FlowSampler
+from jtomo.flows.starting import build
+from jtomo.flows.system import System
+
+
+def sample_flows(
+    model: FlowModel, hyper: HyperFit, key: Seed, options: dict, sampling: Sampling, clock: Clock
+) -> Fit:
+    sampler, start = build(model, hyper, key, options["proposal"], options["basis"])
+    size, simple = len(sampler.anchor), sampler.collapsed and not model.learned
+    # Every chain pays for warm-up, so the larger the problem and the slower it mixes, the fewer they are.
+    plan = Plan(
+        chains=int(np.clip(2 ** np.floor(np.log2((2**17 if simple else 2**14) / size)), 32, 256)),
+        warmup=(40, 40, 60) if simple else (100, 100, 200),
+        thin=2 if simple else 4,
+        name=lambda quantity: _name(model, sampler, quantity),
+        inputs=(model.problem, options),
+        advice="Allow more time with --max-seconds and --resume, or use --method map.",
+    )
+    run = run_chains(as_key(key), sampler, start, plan, sampling, clock)
+    held = () if sampler.sampled else model.learned
+    return fit_from_draws(model, hyper, run, held, options["level"], host_generator(key, 1))
+
+
+def _name(model: FlowModel, sampler: FlowSampler, quantity: int) -> str:
+    """Words for one of the quantities in `FlowSampler.monitor`."""
+    if quantity < len(sampler.anchor):
+        period, place = divmod(quantity, len(sampler.anchor) // model.periods)
+        when = f" in period {model.counts.periods[period]}" if model.periods > 1 else ""
+        if place < model.groups:
+            return model.group_name(place) + when
+        return f"link {model.counts.links[System(model).noisy_links[place - model.groups]]}{when}"
+    names = [Scales._fields[scale] for scale in sampler.sampled] + model.effect_names
+    quantity -= len(sampler.anchor)
+    return names[quantity] if quantity < len(names) else f"the mean of {model.group_name(quantity - len(names))}"

@@ -1,0 +1,204 @@
+"""The statistical model that the estimators share, set up on the host.
+
+    θ_j ~ Gamma(B μ_j, B),   μ_j = prior_j × exp(overall + origin's + destination's growth)
+    x_tj ~ Poisson(θ_j), or negative binomial with variance (1 + α) θ_j
+    y_t = A x_t + normal error
+
+Routes that cross the same counters are merged into a group, whose mean and flow follow the same laws.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from jtomo.base.counts import Counts
+from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.flows.problem import FlowProblem
+
+Learnable: TypeAlias = float | Literal["learn"]
+
+# A relative error is taken on at least this count, so that a count of 0 is not exact.
+_SMALLEST_BASE = 10.0
+_NOT_SEEN = 0.5
+
+
+class Scales(NamedTuple):
+    """The model's positive scalars, in the order that arrays of their logarithms use."""
+
+    prior_weight: float
+    dispersion: float
+    count_error: float
+    origin_growth_sd: float
+    destination_growth_sd: float
+
+
+WEIGHT, DISPERSION, ERROR, ORIGIN_SD, DESTINATION_SD = range(5)
+# The prior sd of the logarithm of each scale that is learned, and of the overall growth.
+SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7))
+OVERALL_SPREAD = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class FlowModel:
+    """A problem under a choice of options.
+
+    Attributes:
+        counts: The counts that are used.
+        fixed_sd: The error of each count that has one stated, and otherwise 0.
+        error_base: What the relative error multiplies, or 0 where it does not apply.
+        incidence: Links by groups.
+        group_of: Each route's group. Routes that cross no counter have the number after the last group.
+        prior: Positive prior flows, already scaled by `rescale` to the level of the counts if growth is learned.
+        scales: The value of each scale, or the median of its prior if it is `learned`.
+    """
+
+    problem: FlowProblem
+    counts: Counts
+    fixed_sd: Float[np.ndarray, "period link"]
+    error_base: Float[np.ndarray, "period link"]
+    incidence: sparse.csr_array
+    group_of: Int[np.ndarray, " route"]
+    prior: Float[np.ndarray, " route"]
+    rescale: float
+    scales: Scales
+    learned: tuple[int, ...]
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        problem: FlowProblem,
+        model: str = "poisson",
+        prior_weight: Learnable = "learn",
+        count_error: Learnable = 0.0,
+        uses_prior: bool = True,
+    ) -> Self:
+        check_choice("model", model, ("poisson", "negbin"))
+        if prior_weight != "learn" and (isinstance(prior_weight, str) or not 0 < prior_weight < np.inf):
+            raise InputError(f"prior_weight is {prior_weight}. Give a positive number, or learn.")
+        if count_error != "learn" and (isinstance(count_error, str) or not 0 <= count_error <= 1):
+            raise InputError(f"count_error is {count_error}. Give a share from 0 to 1, such as 0.05 for 5%, or learn.")
+        given = problem.counts
+        stated = np.full(given.values.shape, np.nan) if given.sd is None else given.sd
+        base = np.where(given.measured & np.isnan(stated) & (count_error != 0), np.fmax(given.values, _SMALLEST_BASE), 0)
+        fixed_sd = np.where(given.measured, np.nan_to_num(stated), 0)
+        kept, warnings = given.on_routes(problem.routes, exact=fixed_sd + base == 0)
+        counts = given.only(kept)
+        incidence, group_of = merge_equal_columns(problem.routes.incidence(counts.links))
+
+        prior, notes = _positive_prior(problem)
+        grouped = np.bincount(group_of, prior)[: incidence.shape[1]]
+        ratio = max(np.nansum(counts.values), 1) / (counts.measured @ (incidence @ grouped)).sum()
+        grows = problem.prior is not None and prior_weight == "learn"
+        rescale = ratio if grows or problem.prior is None else 1.0
+        prior = prior * rescale
+        # A learned weight centres on a prior that is 30% out on a typical vehicle's route. A weak one is 100% out.
+        usual_weight = 1 / (1 + 0.1 * np.average(prior, weights=prior)) if grows else 1 / prior.mean()
+        scales = Scales(
+            usual_weight if prior_weight == "learn" else prior_weight,
+            float(model == "negbin"),
+            0.05 if count_error == "learn" else count_error,
+            *(0.2 * grows,) * 2,
+        )
+        learns = grows, model == "negbin", count_error == "learn" and bool(base[:, kept].any()), grows, grows
+        if uses_prior and model == "negbin" and len(counts.periods) == 1:
+            notes.append("One period says little about the dispersion, so its estimate rests mostly on its prior.")
+        warnings = [*problem.notes, *warnings, *(notes if uses_prior else [])]
+        learned = tuple(np.flatnonzero(learns).tolist())
+        return cls(
+            problem, counts, fixed_sd[:, kept], base[:, kept], incidence, group_of, prior, rescale, scales, learned, warnings
+        )
+
+    @property
+    def groups(self) -> int:
+        return self.incidence.shape[1]
+
+    @property
+    def periods(self) -> int:
+        return len(self.counts.periods)
+
+    @property
+    def grows(self) -> bool:
+        return WEIGHT in self.learned
+
+    @property
+    def noisy(self) -> Bool[np.ndarray, "period link"]:
+        return self.fixed_sd + self.error_base > 0
+
+    def sd(self, count_error: float) -> Float[np.ndarray, "period link"]:
+        return self.fixed_sd + count_error * self.error_base
+
+    def grouped(self, values: Float[np.ndarray, " route"]) -> Float[np.ndarray, " group"]:
+        return np.bincount(self.group_of, values)[: self.groups]
+
+    @cached_property
+    def merging(self) -> sparse.csr_array:
+        """Groups by routes: the matrix that `grouped` applies."""
+        routes = np.arange(len(self.group_of))
+        return sparse.csr_array((np.ones(len(routes)), (self.group_of, routes)))[: self.groups]
+
+    @cached_property
+    def zones(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """For origins and then destinations: each route's number, and the names."""
+        routes = self.problem.routes
+        return pd.factorize(np.array(routes.origins, object)), pd.factorize(np.array(routes.destinations, object))
+
+    @cached_property
+    def effects_of(self) -> Int[np.ndarray, "3 route"]:
+        """Each route's places in the vector of growth effects, which runs: overall, origins, destinations."""
+        (origin, origins), (destination, _) = self.zones
+        return np.stack([np.zeros_like(origin), 1 + origin, 1 + len(origins) + destination])
+
+    @cached_property
+    def effect_kind(self) -> Int[np.ndarray, " effect"]:
+        """0 for the overall effect, 1 for an origin's and 2 for a destination's. Empty if growth is not learned."""
+        return np.repeat([0, 1, 2], [1, len(self.zones[0][1]), len(self.zones[1][1])] if self.grows else 0)
+
+    @cached_property
+    def design(self) -> sparse.csr_array:
+        """Routes by growth effects."""
+        if not self.grows:
+            return sparse.csr_array((len(self.prior), 0))
+        return sparse.csr_array((np.ones(self.effects_of.size), (np.tile(np.arange(len(self.prior)), 3), self.effects_of.ravel())))
+
+    @property
+    def effect_names(self) -> list[str]:
+        ends = zip(("origin", "destination"), self.zones, strict=True)
+        return ["growth", *(f"{end}_growth[{zone}]" for end, (_, zones) in ends for zone in zones)] if self.grows else []
+
+    def effect_variance(self, scales: Scales) -> Float[np.ndarray, " effect"]:
+        return np.array([OVERALL_SPREAD, scales.origin_growth_sd, scales.destination_growth_sd])[self.effect_kind] ** 2
+
+    def group_name(self, group: int) -> str:
+        members = [self.problem.routes.ids[route] for route in np.flatnonzero(self.group_of == group)]
+        return f"route {members[0]}" if len(members) == 1 else f"the sum of routes {listing(members, 3)}"
+
+
+def merge_equal_columns(incidence: sparse.csr_array) -> tuple[sparse.csr_array, Int[np.ndarray, " route"]]:
+    """The distinct columns that are not zero, and each route's column, which is one past the last for a zero column."""
+    # Two random 64-bit sums stand for a column; a clash is less likely than a fault in the hardware.
+    salts = np.random.default_rng(0).integers(2**63, size=(incidence.shape[0], 2))
+    counted = np.flatnonzero(incidence.sum(axis=0) > 0)
+    codes = pd.MultiIndex.from_arrays((incidence.T @ salts)[counted].T).factorize()[0]
+    first = np.unique(codes, return_index=True)[1]
+    group_of = np.full(incidence.shape[1], len(first))
+    group_of[counted] = codes
+    return sparse.csr_array(sparse.csc_array(incidence)[:, counted[first]]), group_of
+
+
+def _positive_prior(problem: FlowProblem) -> tuple[Float[np.ndarray, " route"], list[str]]:
+    if problem.prior is None:
+        return np.ones(len(problem.routes)), [
+            "There is no prior, so a weak one was used that treats all routes alike. The counts alone do not settle "
+            "the flows: where intervals are wide, the estimates rest on that choice. Give --prior if you have one."
+        ]
+    unseen = problem.prior == 0
+    small = _NOT_SEEN * problem.prior[~unseen].min(initial=1)
+    names = listing((problem.routes.ids[route] for route in np.flatnonzero(unseen)), 5)
+    note = f'A prior flow of zero was read as "not seen", not "impossible", and set to {small:.3g} for: {names}.'
+    return np.where(unseen, small, problem.prior), [note] * bool(unseen.any())

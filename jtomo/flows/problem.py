@@ -1,0 +1,39 @@
+"""The data of the main job."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jtomo.base.counts import Counts
+from jtomo.base.errors import InputError
+from jtomo.base.routes import Routes
+
+
+@dataclass(frozen=True, eq=False)
+class FlowProblem:
+    """Counts y = Ax of unknown route flows x, with a prior guess at each route's mean flow per period.
+
+    `notes` are warnings from reading the data, which every result repeats.
+    """
+
+    routes: Routes
+    counts: Counts
+    prior: Float[np.ndarray, " route"] | None = None
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.prior is not None and self.prior.shape != (len(self.routes),):
+            raise InputError(f"The prior needs one flow for each of {len(self.routes)} routes, not {self.prior.shape}.")
+        if self.prior is not None and not (np.isfinite(self.prior) & (self.prior >= 0)).all():
+            raise InputError("A prior flow is negative or not finite. Give 0 for a route that was not seen.")
+
+    @classmethod
+    def from_arrays(cls, incidence: Any, counts: Any, prior: Any = None, sd: Any = None) -> Self:
+        """A problem from a links-by-routes matrix, and counts shaped (link) or (period, link) with NaN for missing."""
+        measured = Counts.from_array(counts, sd)
+        if len(np.shape(incidence)) != 2 or np.shape(incidence)[0] != len(measured.links):
+            raise InputError(f"The incidence matrix needs a row for each of {len(measured.links)} counted links.")
+        return cls(Routes.from_incidence(incidence), measured, None if prior is None else np.asarray(prior, float))

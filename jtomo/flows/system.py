@@ -1,0 +1,92 @@
+"""The counts as constraints on whole numbers.
+
+Each period has a coordinate for each group's flow, and one for the true volume of each link whose count has an error.
+An exact count gives the row Ax = y. A noisy one gives Ax − v = 0, with a normal weight on v.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from jtomo.base.errors import InputError, listing
+from jtomo.flows.model import FlowModel
+from jtomo.lattice.conflict import find_conflict
+from jtomo.lattice.fibre import Fibre
+from jtomo.lattice.product import FibreProduct
+from jtomo.lattice.tilt import Laws
+
+_REMEDY = "Correct the counts, or allow for their errors with --count-error 0.05."
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    model: FlowModel
+
+    @cached_property
+    def noisy_links(self) -> Int[np.ndarray, " volume"]:
+        return np.flatnonzero(self.model.noisy.any(axis=0))
+
+    @cached_property
+    def product(self) -> FibreProduct:
+        model, fibres = self.model, []
+        volumes = sparse.eye_array(model.incidence.shape[0], dtype=np.int64, format="csr")[:, self.noisy_links]
+        for counts, measured, noisy in zip(model.counts.values, model.counts.measured, model.noisy, strict=True):
+            rows = sparse.hstack([model.incidence, -volumes.multiply(noisy[:, None])], format="csr")[measured]
+            # A volume that this period does not use is held at zero.
+            idle = sparse.hstack([0 * model.incidence, volumes], format="csr")[self.noisy_links[~noisy[self.noisy_links]]]
+            matrix = sparse.csr_array(sparse.vstack([rows, idle], format="csr", dtype=np.int64))
+            matrix.eliminate_zeros()
+            fibres.append(Fibre(matrix, np.r_[np.where(noisy, 0, counts)[measured], np.zeros(idle.shape[0])]))
+        return FibreProduct(fibres)
+
+    def laws(self, period: int, means: Float[np.ndarray, " group"], dispersion: float, count_error: float) -> Laws:
+        counts = np.nan_to_num(self.model.counts.values[period, self.noisy_links])
+        sd = self.model.sd(count_error)[period, self.noisy_links]
+        return Laws(np.r_[means, counts], dispersion, np.r_[np.zeros(len(means)), np.where(sd > 0, sd, 1) ** -2])
+
+    def centres(self, means: np.ndarray, dispersion: float, count_error: float) -> Float[np.ndarray, "period coordinate"]:
+        """Real flows and volumes that meet each period's counts, near their conditional means."""
+        fibres = enumerate(self.product.fibres)
+        return np.array([fibre.centre(self.laws(period, means, dispersion, count_error)) for period, fibre in fibres])
+
+    def starts(
+        self, number: int, means: np.ndarray, dispersion: float, count_error: float, generator: np.random.Generator
+    ) -> Int[np.ndarray, "start period coordinate"]:
+        """Whole-number points that lie apart. Counts that no such point meets are refused."""
+        exact = self.model.counts.measured & ~self.model.noisy
+        if (fractional := exact & (np.nan_to_num(self.model.counts.values) % 1 != 0)).any():
+            value = self.model.counts.values[fractional][0]
+            raise self.model.counts.error(fractional, f"an exact count must be a whole number, not {value}. {_REMEDY}")
+        starts = np.zeros((number, self.model.periods, self.model.groups + len(self.noisy_links)), np.int64)
+        for start, period in np.ndindex(starts.shape[:2]):
+            point = self.product.fibres[period].start(self.laws(period, means, dispersion, count_error), generator)
+            if point is None:
+                self.check(whole=True, periods=[period])
+                raise InputError(f"{self.model.counts.source.name}: found no flows that meet these counts. {_REMEDY}")
+            starts[start, period] = point
+        return starts
+
+    def check(self, whole: bool, periods: list[int] | None = None) -> None:
+        """Refuse exact counts that contradict each other."""
+        for period in range(self.model.periods) if periods is None else periods:
+            if (found := self.conflict(period, whole)) is not None:
+                raise self.model.counts.error(found[0], f"{found[1]} {_REMEDY}")
+
+    def conflict(self, period: int, whole: bool) -> tuple[Bool[np.ndarray, "period link"], str] | None:
+        """A smallest set of exact counts that no flows can meet, and the words for it."""
+        counts = self.model.counts
+        exact = np.flatnonzero(counts.measured[period] & ~self.model.noisy[period])
+        conflict = find_conflict(self.model.incidence[exact], counts.values[period, exact], whole)
+        if conflict is None:
+            return None
+        where, links = np.zeros(counts.values.shape, bool), exact[conflict.rows]
+        where[period, links] = True
+        names = listing((f"{counts.links[link]} ({counts.values[period, link]:.12g})" for link in links), 40)
+        when = f" in period {counts.periods[period]}" if self.model.periods > 1 else ""
+        return where, (
+            f"no {'whole-number ' * whole}route flows can give the counts on links {names}{when}. "
+            f"They conflict by {conflict.change:.10g}: that is the least total change that would reconcile them."
+        )

@@ -1,0 +1,1 @@
+from jtomo.io.tabular import read_table as read_any

@@ -1,0 +1,94 @@
+"""From a path to bytes and text: gzip, byte-order marks, UTF-16 and legacy code pages."""
+
+import codecs
+import io
+import re
+import zlib
+from gzip import GzipFile
+from pathlib import Path
+
+from jtomo.base.errors import InputError
+from jtomo.io import reading as limits
+from jtomo.io.reading import Reading
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzip."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder. Give one of the files in it.")
+        with path.open("rb") as file:
+            # A pipe or a device has no size to check beforehand.
+            too_large = path.stat().st_size > limits.MOST_BYTES
+            content = b"" if too_large else _read_at_most(file, limits.MOST_BYTES)
+        if too_large or len(content) > limits.MOST_BYTES:
+            raise InputError(f"{path}: larger than the limit of {limits.MOST_BYTES / 2**30:g} GiB. Split the file.")
+        if content.startswith(b"\x1f\x8b"):
+            packed, content = len(content), _read_at_most(GzipFile(fileobj=io.BytesIO(content)), unpack_limit(len(content)))
+            check_unpacked(path, packed, len(content))
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the path.") from None
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Check that the file is whole and open to you.") from error
+    return content
+
+
+def unpack_limit(packed: int) -> int:
+    return min(limits.MOST_BYTES, max(limits.SMALL_BYTES, limits.MOST_COMPRESSION * packed))
+
+
+def check_unpacked(path: Path, packed: int, unpacked: int) -> None:
+    if unpacked > unpack_limit(packed):
+        raise InputError(
+            f"{path}: unpacks to more than the limit of {unpack_limit(packed) / 2**20:,.0f} MiB for a file of its size. "
+            "If it is genuine, unpack it or save it as CSV."
+        )
+
+
+def decode(content: bytes, path: Path, reading: Reading) -> str:
+    """Text with plain newlines."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and head.count(0) > len(head) / 8:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        encoding = encoding or reading.encoding or _guess_code_page(content, path, reading)
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError as error:
+            row = content.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, row {row}: not {encoding} text. Name its code page with --encoding.") from error
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as CSV, xlsx or Parquet.")
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_at_most(file: io.BufferedIOBase, limit: int) -> bytes:
+    pieces, size = [], 0
+    while size <= limit and (piece := file.read(2**24)):
+        pieces.append(piece)
+        size += len(piece)
+    return b"".join(pieces)
+
+
+def _guess_code_page(content: bytes, path: Path, reading: Reading) -> str:
+    # Western European text has its accents singly among ASCII letters. Detectors misjudge short files of that kind.
+    encoding = "cp1252"
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(content).best()
+        encoding = "utf-8" if best is None else best.encoding
+    reading.notes.append(f"{path} is not Unicode, and was read as {encoding}. If its ids look wrong, give --encoding.")
+    return encoding

@@ -1,0 +1,59 @@
+"""How to read files that could be read in more than one way, and the limits on their size."""
+
+import codecs
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from jtomo.base.errors import InputError, check_choice
+
+Input: TypeAlias = str | PathLike[str] | pd.DataFrame
+
+MOST_BYTES = 2**31
+MOST_ROWS = 50_000_000
+MOST_CELLS = 200_000_000
+MOST_COLUMNS = 50_000
+# Real tables shrink by less than this. Beyond it, a compressed file may unpack to _SMALL bytes at most.
+MOST_COMPRESSION, SMALL_BYTES = 200, 2**26
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """Settings that settle an ambiguous file. Each is worked out from the file if left as None.
+
+    Attributes:
+        encoding: A code page such as `cp1251`, for text that is not Unicode.
+        decimal: `point` or `comma`.
+        date_order: `day-first` or `month-first`.
+        timezone: The zone of time stamps that name none, such as `Europe/London`.
+        sheet: The sheet of a workbook, or the matrix of an OMX file.
+        lookup: The OMX lookup that names the zones.
+        count_attribute: The attribute of SUMO edge data that holds the count.
+    """
+
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    sheet: str | None = None
+    lookup: str | None = None
+    count_attribute: str | None = None
+    notes: list[str] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ("point", "comma"))
+        if self.date_order is not None:
+            check_choice("date_order", self.date_order, ("day-first", "month-first"))
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+            pd.Timestamp(0, tz=self.timezone)
+        except (LookupError, ValueError) as error:
+            raise InputError(f"{error}. Give an encoding such as cp1252, or a zone such as Europe/London.") from error
+
+
+def name_of(source: Input, role: str) -> str:
+    return role if isinstance(source, pd.DataFrame) else str(Path(source))

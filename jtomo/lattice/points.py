@@ -1,0 +1,94 @@
+"""Single whole-number solutions, by integer programming. Each program works in differences, so its numbers stay small."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import optimize, sparse
+
+# Limits on nodes, unlike limits on time, give the same answer on every run.
+_MOST_NODES = 20_000
+_INFEASIBLE = 2
+
+
+def nearest_point(
+    matrix: sparse.sparray,
+    totals: Int[np.ndarray, " row"],
+    target: Int[np.ndarray, " column"],
+    cost: Float[np.ndarray, " column"],
+) -> Int[np.ndarray, " column"] | None:
+    """A solution near a target ≥ 0, in a weighted absolute distance, or None where there is none."""
+    if not len(target):
+        return None if totals.any() else target
+    matrix, everything = sparse.csc_array(matrix), np.arange(len(target))
+    relaxed = _least_change(matrix, totals, target, cost, everything, whole=False)
+    if relaxed is None:
+        return None
+    # The relaxation's vertex is nearly whole. Branching over every column can take minutes to mend the rest, so the
+    # fractional and the cheapest columns are tried first.
+    point = target + np.rint(relaxed).astype(np.int64)
+    order, size = np.lexsort((cost, np.abs(relaxed - np.rint(relaxed)) < 1e-6)), 2 * len(totals)
+    while (matrix @ point != totals).any():
+        change = _least_change(matrix, totals, point, cost, order[:size], whole=True)
+        if change is not None:
+            point[order[:size]] += np.rint(change).astype(np.int64)
+        if size >= len(order):
+            break
+        size *= 2
+    return point if (matrix @ point == totals).all() and (point >= 0).all() else None
+
+
+def _least_change(
+    matrix: sparse.csc_array, totals: np.ndarray, point: np.ndarray, cost: np.ndarray, columns: np.ndarray, whole: bool
+) -> Float[np.ndarray, " chosen"] | None:
+    gap, size = totals - matrix @ point, len(columns)
+    if not gap.any():
+        return np.zeros(size)
+    found = optimize.milp(
+        np.tile(cost[columns], 2),
+        constraints=optimize.LinearConstraint(sparse.hstack([matrix[:, columns], -matrix[:, columns]]), gap, gap),
+        bounds=optimize.Bounds(0, np.r_[np.full(size, np.inf), point[columns]]),
+        integrality=int(whole),
+        options={"mip_rel_gap": 1e6} | ({"node_limit": 100} if size < len(point) else {}),
+    )
+    return None if found.x is None else found.x[:size] - found.x[size:]
+
+
+def changing_move(
+    matrix: sparse.sparray, point: Int[np.ndarray, " column"], direction: Int[np.ndarray, " column"]
+) -> tuple[Int[np.ndarray, " column"] | None, bool]:
+    """A short feasible move u with direction · u ≥ 1, and whether the search was decisive."""
+    size, both = len(point), sparse.vstack([matrix, direction[None]])
+    zeros = np.zeros(matrix.shape[0])
+    found = optimize.milp(
+        np.ones(2 * size),
+        constraints=optimize.LinearConstraint(sparse.hstack([both, -both]), np.r_[zeros, 1], np.r_[zeros, np.inf]),
+        bounds=optimize.Bounds(0, np.r_[np.full(size, np.inf), np.minimum(point, 10_000)]),
+        integrality=1,
+        options={"mip_rel_gap": 0.5, "node_limit": _MOST_NODES},
+    )
+    if found.x is None:
+        return None, found.status == _INFEASIBLE
+    change = np.rint(found.x).astype(np.int64)
+    return change[:size] - change[size:], True
+
+
+def unpinned(
+    matrix: sparse.sparray, point: Int[np.ndarray, " column"], suspects: Bool[np.ndarray, " column"], most: int = 200
+) -> tuple[list[Int[np.ndarray, " column"]], Bool[np.ndarray, " column"]]:
+    """Moves that change suspects, and the suspects that the totals are not proved to fix."""
+    moves, loose, left = [], np.zeros_like(suspects), suspects.copy()
+    for _ in range(most):
+        # All the zeros are asked about at once: if their sum cannot rise, none of them can.
+        if not (asked := left & (point == 0)).any():
+            if not left.any():
+                break
+            asked = np.arange(len(point)) == left.argmax()
+        for sign in (1, -1) if point[asked].any() else (1,):
+            move, decisive = changing_move(matrix, point, sign * asked.astype(np.int64))
+            if move is not None:
+                moves.append(move)
+                asked = left & (move != 0)
+            if move is not None or not decisive:
+                loose |= asked
+                break
+        left &= ~asked
+    return moves, loose | left

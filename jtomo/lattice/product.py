@@ -1,0 +1,64 @@
+"""Several fibres side by side, one for each period, as one vector of coordinates with one schedule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from jtomo.lattice.fibre import Fibre
+from jtomo.lattice.schedule import Layout, Schedule, choose_layout, pack
+
+
+@dataclass(frozen=True, eq=False)
+class FibreProduct:
+    """Fibres with equally many columns. Their moves never share a coordinate, so one round serves many of them."""
+
+    fibres: Sequence[Fibre]
+
+    def schedule(
+        self,
+        weight: Float[np.ndarray, " coordinate"],
+        jump: float,
+        visited: Int[np.ndarray, "point coordinate"],
+        layout: Layout | None = None,
+        constant: Bool[np.ndarray, " coordinate"] | None = None,
+    ) -> Schedule:
+        """Adapted moves, in `layout` if they fit. Coordinates that were `constant` get moves of their own if blocked."""
+        main, reserve, tight = [], [], False
+        for number, fibre in enumerate(self.fibres):
+            part = self._part(number)
+            moves = fibre.moves(weight[part], jump, visited[:, part], None if layout is None else layout.entries)
+            repairs = moves.main[:0]
+            if constant is not None:
+                known = sparse.vstack([moves.main, moves.reserve], format="csr")
+                repairs, _ = fibre.blocked(known, visited[:, part], constant[part])
+            main.append(sparse.vstack([moves.main, repairs], format="csr"))
+            reserve.append(moves.reserve)
+            tight |= moves.tight
+        main, reserve = _side_by_side(main), _side_by_side(reserve)
+        return pack(main, reserve, layout or choose_layout(main), tight)
+
+    def fixed_schedule(self, weight: Float[np.ndarray, " coordinate"]) -> Schedule:
+        """One basis and nothing else, as in Tebaldi and West (1998)."""
+        moves = _side_by_side([fibre.basis(weight[self._part(number)]) for number, fibre in enumerate(self.fibres)])
+        return pack(moves, moves[:0], choose_layout(moves), tight=False)
+
+    def stuck(
+        self, schedule: Schedule, points: Int[np.ndarray, "point coordinate"], constant: Bool[np.ndarray, " coordinate"]
+    ) -> Bool[np.ndarray, " coordinate"]:
+        """The constant coordinates that the totals leave free, but that no move in the schedule could change."""
+        moves, stuck = schedule.moves(len(constant)), np.zeros_like(constant)
+        for number, fibre in enumerate(self.fibres):
+            if constant[part := self._part(number)].any():
+                stuck[part] = fibre.blocked(moves[:, part], points[:, part], constant[part])[1]
+        return stuck
+
+    def _part(self, number: int) -> slice:
+        size = self.fibres[0].matrix.shape[1]
+        return slice(number * size, (number + 1) * size)
+
+
+def _side_by_side(moves: list[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.csr_array(sparse.block_diag(moves, format="csr", dtype=np.int64))
