@@ -4,20 +4,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jtomo import flows
+    from jtomo import dynamic, flows, kalman, matrix, times
     from jtomo.base.errors import InputError
     from jtomo.base.result import Result
     from jtomo.base.routes import Routes
     from jtomo.chains import Sampling
+    from jtomo.io.dynamic import read_dynamic
     from jtomo.io.flows import read_flows
+    from jtomo.io.matrix import read_matrix
+    from jtomo.io.reading import Reading
+    from jtomo.io.times import read_times
 
 __all__ = [
     "InputError",
+    "Reading",
     "Result",
     "Routes",
     "Sampling",
+    "dynamic",
     "flows",
+    "kalman",
+    "matrix",
+    "read_dynamic",
     "read_flows",
+    "read_matrix",
+    "read_times",
+    "times",
 ]
 
 # Names load on first use, so that `jtomo --help` does not wait for JAX. Any other public name is a subpackage.
@@ -26,7 +38,11 @@ _HOMES = {
     "Result": "base.result",
     "Routes": "base.routes",
     "Sampling": "chains",
+    "Reading": "io.reading",
+    "read_dynamic": "io.dynamic",
     "read_flows": "io.flows",
+    "read_matrix": "io.matrix",
+    "read_times": "io.times",
 }
 
 

@@ -54,7 +54,9 @@ class Counts:
         sd = None if self.sd is None else self.sd[:, wanted]
         return type(self)(links, self.periods, self.values[:, wanted], sd, self.source)
 
-    def on_routes(self, routes: Routes, exact: Bool[np.ndarray, "period link"]) -> tuple[Bool[np.ndarray, " link"], list[str]]:
+    def on_routes(
+        self, routes: Routes, exact: Bool[np.ndarray, "period link"]
+    ) -> tuple[Bool[np.ndarray, " link"], list[str]]:
         """Which links are both measured and on a route, and a warning about positive counts that are left out."""
         in_use = set(routes.links)
         used = np.array([link in in_use for link in self.links], bool)
@@ -67,7 +69,9 @@ class Counts:
             )
         kept = used & self.measured.any(axis=0)
         if not kept.any():
-            raise InputError(f"{self.source.name}: no link of any route has a count. Use the same link ids as the routes.")
+            raise InputError(
+                f"{self.source.name}: no link of any route has a count. Use the same link ids as the routes."
+            )
         return kept, [f"No route passes link {self.names(stray)}, so its count was left out."] * bool(stray.any())
 
     def names(self, where: Bool[np.ndarray, "period link"]) -> str:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -60,12 +60,13 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, Any], xr.Data
 
 
 @contextmanager
-def replacing(folder: Path) -> Iterator[None]:
-    """Once a new result is in the folder, remove the files that only the result before it had."""
+def replacing(folder: Path, keep: Sequence[Path] = ()) -> Iterator[None]:
+    """Once a new result is in the folder, remove the files that only the result before it had, except `keep`."""
     before = _files(folder)
     yield
     for name in before - _files(folder):
-        (folder / name).unlink(missing_ok=True)
+        if (folder / name).resolve() not in [path.resolve() for path in keep]:
+            (folder / name).unlink(missing_ok=True)
 
 
 def _files(folder: Path) -> set[str]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from jtomo.chains import devices
 from jtomo.chains.keys import chain_keys
 from jtomo.chains.sampler import Sampler
+from jtomo.chains.variates import Stream
 
 MONITORED = "_monitored"
 
@@ -39,12 +40,11 @@ class Block(NamedTuple):
 def _run_block(
     sampler: Sampler, block: Block, chains: Int[Array, " chain"], state: PyTree, moments: Moments, ranked: bool
 ) -> tuple[PyTree, Moments, dict[str, Array]]:
-    streams = chain_keys(jax.random.wrap_key_data(jnp.asarray(block.key)), chains)
-    keys_at = partial(jax.vmap(jax.random.fold_in, in_axes=(0, None)), streams)
+    streams = Stream.of(chain_keys(jax.random.wrap_key_data(jnp.asarray(block.key)), chains))
 
     def step(number: Array, carry: tuple[PyTree, Moments]) -> tuple[PyTree, Moments]:
         state, (mean, squares) = carry
-        state, _ = sampler.step(keys_at(2 * number), state)
+        state, _ = sampler.step(streams.fork(2 * number).keys(), state)
         value = sampler.monitor(state)
         seen = (number - block.batch_start + 1).astype(value.dtype)
         gap = value - mean
@@ -53,17 +53,23 @@ def _run_block(
     def slot(carry: tuple[PyTree, Moments], plan: tuple[Any, Any, Any]) -> tuple[Any, dict[str, Array]]:
         first, end, keep = plan
         state, moments = lax.fori_loop(first, end, step, carry)
-        draw = lax.cond(keep, lambda: sampler.draw(keys_at(2 * end - 1), state), lambda: blank)
+        draw = lax.cond(keep, lambda: sampler.draw(streams.fork(2 * end - 1).keys(), state), lambda: blank)
         return (state, moments), draw | {MONITORED: sampler.monitor(state)} if ranked else draw
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(sampler.draw, streams, state))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(sampler.draw, streams.keys(), state))
     (state, moments), draws = lax.scan(slot, (state, moments), (block.edges[:-1], block.edges[1:], block.keep))
     return state, moments, draws
 
 
 @partial(jax.jit, static_argnames=("mesh", "ranked"))
 def run_block(
-    sampler: Sampler, block: Block, chains: Int[Array, " chain"], state: PyTree, moments: Moments, mesh: Mesh, ranked: bool
+    sampler: Sampler,
+    block: Block,
+    chains: Int[Array, " chain"],
+    state: PyTree,
+    moments: Moments,
+    mesh: Mesh,
+    ranked: bool,
 ) -> tuple[PyTree, Moments, dict[str, Array]]:
     """Run a block with the chains sharded over `mesh`. Draws are (slot, chain, ...); `ranked` adds the monitor."""
     whole, split, state_specs = PartitionSpec(), PartitionSpec("chain"), devices.specs(state, sampler.chain_axis)

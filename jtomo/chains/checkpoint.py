@@ -69,7 +69,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
 
 
 def save(path: Path, progress: Progress, inputs: str) -> None:
-    filled = dataclasses.replace(progress, kept={name: kept[:, : progress.drawn] for name, kept in progress.kept.items()})
+    filled = dataclasses.replace(
+        progress, kept={name: kept[:, : progress.drawn] for name, kept in progress.kept.items()}
+    )
     arrays = {_name(place): np.asarray(leaf) for place, leaf in jax.tree.leaves_with_path(filled)}
     with staged(path.parent) as scratch, (scratch / path.name).open("wb") as file:
         np.savez(file, allow_pickle=False, format=FORMAT, inputs=inputs, **arrays)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -58,3 +59,26 @@ def largest(*values: float) -> list[float]:
 def is_writer() -> bool:
     """Whether this is the one process that writes files."""
     return jax.process_index() == 0
+
+
+def map_starts(function: Callable[[Any, Any], Any], shared: PyTree, starts: PyTree) -> PyTree:
+    """`function(shared, start)` for each start along the first axis: vectorised on a device, and sharded over devices.
+
+    Arrays in `shared` are traced and the rest is static, so one function compiles once for all data of a shape.
+    """
+    size = len(jax.tree.leaves(starts)[0])
+    mesh, (arrays, static) = mesh_for(size), eqx.partition(shared, eqx.is_array)
+    return fetch(_map_starts(function, place(arrays, mesh, None), static, place(starts, mesh, 0), mesh), size, 0)
+
+
+@eqx.filter_jit
+def _map_starts(
+    function: Callable[[Any, Any], Any], arrays: PyTree, static: PyTree, starts: PyTree, mesh: Mesh
+) -> PyTree:
+    def on_device(arrays: PyTree, starts: PyTree) -> PyTree:
+        return jax.vmap(lambda start: function(eqx.combine(arrays, static), start))(starts)
+
+    split = PartitionSpec("chain")
+    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
+        arrays, starts
+    )

@@ -165,7 +165,9 @@ class _Driver:
         }
         warnings = [] if converged else [self._explain(details["worst"], warmed_up)]
         if len(stuck):
-            warnings.append(f"These never moved, though the data do not fix them: {listing(map(self.plan.name, stuck))}.")
+            warnings.append(
+                f"These never moved, though the data do not fix them: {listing(map(self.plan.name, stuck))}."
+            )
         draws = {name: kept[:, : now.drawn] for name, kept in now.kept.items() if name != MONITORED}
         return Run(draws, *now.cells.overall(), verdict, converged, now.sampler, state, warnings, details)
 

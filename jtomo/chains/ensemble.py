@@ -42,10 +42,14 @@ class Ensemble:
         """Take one block of steps towards step `until`, keeping every `thin`-th after `sampling_from`."""
         now, began = self.progress, time.perf_counter()
         end = min(until, now.step + self._steps_a_block)
-        due = range(0) if sampling_from is None else range(sampling_from + (now.drawn + 1) * now.thin, end + 1, now.thin)
+        due = (
+            range(0) if sampling_from is None else range(sampling_from + (now.drawn + 1) * now.thin, end + 1, now.thin)
+        )
         due = due[: self._slots]
         edges = [now.step, *due] if len(due) == self._slots else [now.step, *due, end]
-        self._state, self._moments, draws = jax.block_until_ready(self._run(edges, [True] * len(due)))
+        state, self._moments, draws = jax.block_until_ready(self._run(edges, [True] * len(due)))
+        # XLA returns empty arrays without their sharding, which would compile the block a second time.
+        self._state = jax.tree.map(lambda new, old: new if new.size else old, state, self._state)
         if due:
             for name, values in devices.fetch(draws, self.chains, 1).items():
                 now.kept[name][:, now.drawn : now.drawn + len(due)] = values[: len(due)].swapaxes(0, 1)

@@ -5,9 +5,10 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Key
+from jaxtyping import Array, Int, Key
 
 from jtomo.base.errors import InputError
+from jtomo.chains.variates import Stream
 
 Seed: TypeAlias = int | Array
 
@@ -32,6 +33,6 @@ def host_generator(seed: Seed, purpose: int = 0) -> np.random.Generator:
     return np.random.default_rng([seed_of(seed), purpose])
 
 
-def chain_keys(key: Key[Array, ""], chains: Array) -> Key[Array, " chain"]:
+def chain_keys(key: Key[Array, ""], chains: Int[Array, " chain"]) -> Key[Array, " chain"]:
     """One key for each chain number, which depends on nothing else."""
-    return jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, chains)
+    return Stream.of(key[None]).fork(0).fork(chains).keys()

@@ -15,7 +15,9 @@ def _stirling_remainder(z: Float[Array, "..."]) -> Float[Array, "..."]:
 def log_rising_excess(start: Float[Array, "..."], change: Float[Array, "..."]) -> Float[Array, "..."]:
     """log Γ(z + δ) − log Γ(z) − δ log z, where both z and z + δ are at least 1."""
     end = start + change
-    return (end - 0.5) * jnp.log1p(change / start) - change + (_stirling_remainder(end) - _stirling_remainder(start))
+    # Using the rounded ratio in both terms cancels its rounding, as `log1p` would at twice the cost.
+    ratio = end / start
+    return (end - 0.5) * jnp.log(ratio) - start * (ratio - 1) + (_stirling_remainder(end) - _stirling_remainder(start))
 
 
 def negative_binomial_terms(
@@ -29,5 +31,5 @@ def negative_binomial_terms(
 
 
 def digamma_gap(start: Float[Array, "..."], change: Float[Array, "..."]) -> Float[Array, "..."]:
-    """ψ(z + δ) − ψ(z) to within 0.02, which is enough to steer a proposal."""
+    """ψ(z + δ) − ψ(z) to within 0.12, which is enough to steer a proposal."""
     return jnp.log1p(change / (start + 0.5)) + change / (start + change) / start

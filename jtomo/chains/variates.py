@@ -1,6 +1,6 @@
 """Random variates for arrays with the chains last, ten to twenty times cheaper on a CPU than `jax.random`'s.
 
-A chain's Threefry key is hashed with a counter, so its numbers depend on that key alone. The rejection samplers
+A chain's key is hashed with a counter, so its numbers depend on that key alone. The rejection samplers
 redraw a whole array at once, where `jax.random` runs a loop for every element.
 """
 
@@ -35,10 +35,14 @@ class Stream(NamedTuple):
         words = jax.random.key_data(keys)
         return cls(words[:, 0], words[:, 1])
 
+    def keys(self) -> Key[Array, " chain"]:
+        return jax.random.wrap_key_data(jnp.stack(self, axis=1), impl="threefry2x32")
+
     def fork(self, number: Array | int) -> Self:
         salt = (jnp.asarray(number).astype(jnp.uint32) + 1) * np.uint32(0x85EBCA6B)
-        first = _mix(_mix(self.second + salt) ^ self.first)
-        return type(self)(first, _mix(_mix(first - salt) ^ self.second))
+        first = _mix(self.second + salt) ^ self.first
+        second = _mix(first - salt) ^ self.second
+        return type(self)(_mix(second ^ salt) ^ first, second)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any, block: Array | int = 0) -> Float[Array, "*shape chain"]:
         """Numbers strictly between 0 and 1. Blocks of one shape with different numbers are independent."""
@@ -72,7 +76,7 @@ def log_gamma(stream: Stream, shape: Float[Array, "*batch chain"]) -> Float[Arra
         normal = stream.normal(batch, dtype, 2 * turn + 1)
         change = normal * lax.rsqrt(9 * centre)
         log_root = jnp.log1p(jnp.maximum(change, -0.999999))
-        log_ratio = normal**2 / 2 + 3 * centre * (log_root - change * (1 + change * (1 + change / 3)))
+        log_ratio = 3 * centre * (log_root - change * (1 + change * (change / 3 - 1 / 2)))
         return log_root, (change > -1) & (jnp.log(stream.uniform(batch, dtype, 2 * turn + 2)) < log_ratio)
 
     log_root = _first_accepted(propose, jnp.zeros_like(shape), jnp.zeros(shape.shape, bool))

@@ -1,6 +1,5 @@
 """One call for the whole job."""
 
-import numpy as np
 
 from jtomo.base.clock import Clock
 from jtomo.base.errors import InputError, check_choice, check_level

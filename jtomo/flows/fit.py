@@ -55,7 +55,10 @@ def fit_from_draws(
 ) -> Fit:
     """Summarise a run. Scales that were `held` at their estimates are reported from the normal approximation."""
     draws, parameters = run.draws, parameters_at_mode(model, hyper, level)
-    variables = {"route_mean": (["route"], draws["route_mean"]), "route_flow": (["period", "route"], draws["route_flow"])}
+    variables = {
+        "route_mean": (["route"], draws["route_mean"]),
+        "route_flow": (["period", "route"], draws["route_flow"]),
+    }
     for scale in set(model.learned) - set(held):
         variables[Scales._fields[scale]] = [], draws["scales"][..., scale]
     if model.grows:
@@ -70,9 +73,13 @@ def fit_from_draws(
     stride = -(-draws["route_mean"][..., 0].size // _FORECAST_DRAWS)
     rates = draws["route_mean"][:, ::stride].astype(float)
     if hyper.scales.dispersion > 0:
-        dispersion = variables["dispersion"][1][:, ::stride, None] if "dispersion" in variables else hyper.scales.dispersion
+        dispersion = (
+            variables["dispersion"][1][:, ::stride, None] if "dispersion" in variables else hyper.scales.dispersion
+        )
         rates = generator.gamma(rates / dispersion, dispersion)
-    forecast = from_draws(generator.poisson(rates), level)._replace(estimate=draws["route_mean"].mean((0, 1), dtype=float))
+    forecast = from_draws(generator.poisson(rates), level)._replace(
+        estimate=draws["route_mean"].mean((0, 1), dtype=float)
+    )
     labels = {"origin": model.zones[0][1], "destination": model.zones[1][1]} if model.grows else {}
     return Fit(
         means=lambda sums: from_draws(draws["route_mean"], level, sums),

@@ -29,7 +29,10 @@ def fit_hyper(model: FlowModel) -> HyperFit:
     effects, log_scale_sd = np.zeros(len(model.effect_kind)), np.zeros_like(offsets)
     damping, last = 1.0, 0.0
     for _ in range(_MOST_STEPS):
-        scales, centre = Scales(*(model.scales * np.exp(offsets)).tolist()), model.prior * np.exp(model.design @ effects)
+        scales, centre = (
+            Scales(*(model.scales * np.exp(offsets)).tolist()),
+            model.prior * np.exp(model.design @ effects),
+        )
         around = Linearised(model, scales, centre, centre)
         if not learned:
             return HyperFit(scales, log_scale_sd, effects, around, True)
@@ -83,7 +86,9 @@ def _score(around: Linearised, whitened: Float[np.ndarray, "period link"]) -> tu
             push = np.array([change @ row for change, row in zip(changes, whitened, strict=True)])
         else:
             loadings = around.link_loadings[:, model.effect_kind == {ORIGIN_SD: 1, DESTINATION_SD: 2}.get(scale)]
-            change = -around.scatter / scales[scale] if scale == WEIGHT else 2 * scales[scale] ** 2 * loadings @ loadings.T
+            change = (
+                -around.scatter / scales[scale] if scale == WEIGHT else 2 * scales[scale] ** 2 * loadings @ loadings.T
+            )
             trace = np.sum(around.pooled_precision * change)
             push = np.broadcast_to(change @ whitened.sum(axis=0), whitened.shape)
         scores.append((np.sum(whitened * push) - trace) / 2)

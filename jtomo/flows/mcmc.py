@@ -13,16 +13,14 @@ from jtomo.flows.starting import build
 from jtomo.flows.system import System
 
 
-def sample_flows(
-    model: FlowModel, hyper: HyperFit, key: Seed, options: dict, sampling: Sampling, clock: Clock
-) -> Fit:
+def sample_flows(model: FlowModel, hyper: HyperFit, key: Seed, options: dict, sampling: Sampling, clock: Clock) -> Fit:
     sampler, start = build(model, hyper, key, options["proposal"], options["basis"])
     size, simple = len(sampler.anchor), sampler.collapsed and not model.learned
     # Every chain pays for warm-up, so the larger the problem and the slower it mixes, the fewer they are.
     plan = Plan(
         chains=int(np.clip(2 ** np.floor(np.log2((2**17 if simple else 2**14) / size)), 32, 256)),
         warmup=(40, 40, 60) if simple else (100, 100, 200),
-        thin=2 if simple else 4,
+        thin=4,
         name=lambda quantity: _name(model, sampler, quantity),
         inputs=(model.problem, options),
         advice="Allow more time with --max-seconds and --resume, or use --method map.",

@@ -85,7 +85,9 @@ class FlowModel:
             raise InputError(f"count_error is {count_error}. Give a share from 0 to 1, such as 0.05 for 5%, or learn.")
         given = problem.counts
         stated = np.full(given.values.shape, np.nan) if given.sd is None else given.sd
-        base = np.where(given.measured & np.isnan(stated) & (count_error != 0), np.fmax(given.values, _SMALLEST_BASE), 0)
+        base = np.where(
+            given.measured & np.isnan(stated) & (count_error != 0), np.fmax(given.values, _SMALLEST_BASE), 0
+        )
         fixed_sd = np.where(given.measured, np.nan_to_num(stated), 0)
         kept, warnings = given.on_routes(problem.routes, exact=fixed_sd + base == 0)
         counts = given.only(kept)
@@ -111,7 +113,17 @@ class FlowModel:
         warnings = [*problem.notes, *warnings, *(notes if uses_prior else [])]
         learned = tuple(np.flatnonzero(learns).tolist())
         return cls(
-            problem, counts, fixed_sd[:, kept], base[:, kept], incidence, group_of, prior, rescale, scales, learned, warnings
+            problem,
+            counts,
+            fixed_sd[:, kept],
+            base[:, kept],
+            incidence,
+            group_of,
+            prior,
+            rescale,
+            scales,
+            learned,
+            warnings,
         )
 
     @property
@@ -164,12 +176,16 @@ class FlowModel:
         """Routes by growth effects."""
         if not self.grows:
             return sparse.csr_array((len(self.prior), 0))
-        return sparse.csr_array((np.ones(self.effects_of.size), (np.tile(np.arange(len(self.prior)), 3), self.effects_of.ravel())))
+        return sparse.csr_array(
+            (np.ones(self.effects_of.size), (np.tile(np.arange(len(self.prior)), 3), self.effects_of.ravel()))
+        )
 
     @property
     def effect_names(self) -> list[str]:
         ends = zip(("origin", "destination"), self.zones, strict=True)
-        return ["growth", *(f"{end}_growth[{zone}]" for end, (_, zones) in ends for zone in zones)] if self.grows else []
+        return (
+            ["growth", *(f"{end}_growth[{zone}]" for end, (_, zones) in ends for zone in zones)] if self.grows else []
+        )
 
     def effect_variance(self, scales: Scales) -> Float[np.ndarray, " effect"]:
         return np.array([OVERALL_SPREAD, scales.origin_growth_sd, scales.destination_growth_sd])[self.effect_kind] ** 2

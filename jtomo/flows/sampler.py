@@ -159,7 +159,9 @@ class FlowSampler(Sampler):
     def _group_centre(self, state: FlowState) -> Float[Array, "group #chain"]:
         return jax.ops.segment_sum(self._route_centre(state), self.group_of, self.groups)
 
-    def _split(self, state: FlowState) -> tuple[Float[Array, "period group chain"], Float[Array, "period volume chain"]]:
+    def _split(
+        self, state: FlowState
+    ) -> tuple[Float[Array, "period group chain"], Float[Array, "period volume chain"]]:
         points = state.points.astype(self.prior.dtype).reshape(self.periods, -1, state.points.shape[1])
         return points[:, : self.groups], points[:, self.groups :]
 
@@ -178,7 +180,10 @@ class FlowSampler(Sampler):
             mean = jnp.maximum(jnp.exp(state.log_means), SMALLEST)
             dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
             # The means wander far more than the flows do around them, so the proposals follow the means.
-            anchors = jnp.maximum(mean + (anchors[0] - anchors[0].mean(axis=0)[None]).clip(-mean / 2, mean), 1e-4), anchors[1]
+            anchors = (
+                jnp.maximum(mean + (anchors[0] - anchors[0].mean(axis=0)[None]).clip(-mean / 2, mean), 1e-4),
+                anchors[1],
+            )
         precision = self.volumes.precision(self._scale(state, ERROR))
         return Weights(
             joined(mean, self.volumes.counts),
@@ -193,11 +198,21 @@ class FlowSampler(Sampler):
         if self.overdispersed:
             evidence, scatter = evidence_of_means(state.log_means), 1 / weight
         else:
-            evidence, scatter = evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods), 1 / weight + 1 / self.periods
+            evidence, scatter = (
+                evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods),
+                1 / weight + 1 / self.periods,
+            )
         log_sds = jnp.log(self.scales[ORIGIN_SD:]) + log_scales[ORIGIN_SD:]
         given_weight = partial(evidence, weight=weight)  # pyright: ignore[reportCallIssue]
         effects = growth.update(
-            stream.fork(0), state.effects, log_sds, jnp.asarray(self.prior), self.group_of, given_weight, self.groups, scatter
+            stream.fork(0),
+            state.effects,
+            log_sds,
+            jnp.asarray(self.prior),
+            self.group_of,
+            given_weight,
+            self.groups,
+            scatter,
         )
         state = state._replace(effects=effects)
         if WEIGHT not in self.sampled:
@@ -217,7 +232,11 @@ class FlowSampler(Sampler):
 
         def density(log_means: Array) -> Array:
             means = jnp.maximum(jnp.exp(log_means), SMALLEST)
-            return shape * log_means - weight * means + negative_binomial_terms(flows, means[None], dispersion[None]).sum(axis=0)
+            return (
+                shape * log_means
+                - weight * means
+                + negative_binomial_terms(flows, means[None], dispersion[None]).sum(axis=0)
+            )
 
         # The Gamma prior is conjugate only to flows that are all zero, which is just where a walk would be slow.
         rate = weight + self.periods * jnp.log1p(dispersion) / dispersion
@@ -244,7 +263,10 @@ class FlowSampler(Sampler):
 
     def _learn_scale(self, stream: Stream, state: FlowState, which: int, terms: Any) -> FlowState:
         updated = update_scale(
-            stream, state.log_scales[which], lambda factor: terms(self.scales[which, 0] * factor), partial(_log_prior, which)
+            stream,
+            state.log_scales[which],
+            lambda factor: terms(self.scales[which, 0] * factor),
+            partial(_log_prior, which),
         )
         return state._replace(log_scales=state.log_scales.at[which].set(updated))
 

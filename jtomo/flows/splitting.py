@@ -43,7 +43,9 @@ class Splitter(eqx.Module):
         def climb(sums: Array, fork: Array) -> tuple[Array, None]:
             return sums.at[fork[0]].set(jnp.logaddexp(sums[fork[1]], sums[fork[2]])), None
 
-        sums = jnp.zeros((self.nodes, *log_weights.shape[1:]), log_weights.dtype).at[: len(log_weights)].set(log_weights)
+        sums = (
+            jnp.zeros((self.nodes, *log_weights.shape[1:]), log_weights.dtype).at[: len(log_weights)].set(log_weights)
+        )
         return lax.scan(climb, sums, self.forks)[0]
 
     def split(
@@ -52,7 +54,9 @@ class Splitter(eqx.Module):
         def descend(flows: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
             number, (parent, left, right) = stage
             trials = flows[parent]
-            drawn = binomial(stream.fork(number), trials, jnp.broadcast_to(log_sums[left] - log_sums[right], trials.shape))
+            drawn = binomial(
+                stream.fork(number), trials, jnp.broadcast_to(log_sums[left] - log_sums[right], trials.shape)
+            )
             return flows.at[left].set(drawn).at[right].set(trials - drawn), None
 
         flows = jnp.zeros((self.nodes, *totals.shape[1:]), totals.dtype).at[self.roots].set(totals)

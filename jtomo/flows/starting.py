@@ -105,7 +105,13 @@ def build(
 
     shapes = scales.prior_weight * means + points[:, :, : model.groups].sum(axis=1)
     log_means = np.log(shapes / (scales.prior_weight + model.periods))[:, : 0 if sampler.collapsed else None]
-    effects = generator.multivariate_normal(fit.effects, fit.around.effect_covariance(), SUPERCHAINS, check_valid="ignore", method="eigh") if model.grows else np.zeros((SUPERCHAINS, 0))
+    effects = (
+        generator.multivariate_normal(
+            fit.effects, fit.around.effect_covariance(), SUPERCHAINS, check_valid="ignore", method="eigh"
+        )
+        if model.grows
+        else np.zeros((SUPERCHAINS, 0))
+    )
     log_scales = offsets + bool(sampled) * fit.log_scale_sd * generator.uniform(-2, 2, (SUPERCHAINS, len(scales)))
 
     def start(chains: int) -> FlowState:

@@ -36,7 +36,9 @@ class System:
         for counts, measured, noisy in zip(model.counts.values, model.counts.measured, model.noisy, strict=True):
             rows = sparse.hstack([model.incidence, -volumes.multiply(noisy[:, None])], format="csr")[measured]
             # A volume that this period does not use is held at zero.
-            idle = sparse.hstack([0 * model.incidence, volumes], format="csr")[self.noisy_links[~noisy[self.noisy_links]]]
+            idle = sparse.hstack([0 * model.incidence, volumes], format="csr")[
+                self.noisy_links[~noisy[self.noisy_links]]
+            ]
             matrix = sparse.csr_array(sparse.vstack([rows, idle], format="csr", dtype=np.int64))
             matrix.eliminate_zeros()
             fibres.append(Fibre(matrix, np.r_[np.where(noisy, 0, counts)[measured], np.zeros(idle.shape[0])]))
@@ -47,7 +49,9 @@ class System:
         sd = self.model.sd(count_error)[period, self.noisy_links]
         return Laws(np.r_[means, counts], dispersion, np.r_[np.zeros(len(means)), np.where(sd > 0, sd, 1) ** -2])
 
-    def centres(self, means: np.ndarray, dispersion: float, count_error: float) -> Float[np.ndarray, "period coordinate"]:
+    def centres(
+        self, means: np.ndarray, dispersion: float, count_error: float
+    ) -> Float[np.ndarray, "period coordinate"]:
         """Real flows and volumes that meet each period's counts, near their conditional means."""
         fibres = enumerate(self.product.fibres)
         return np.array([fibre.centre(self.laws(period, means, dispersion, count_error)) for period, fibre in fibres])

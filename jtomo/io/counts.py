@@ -29,4 +29,6 @@ def read_counts(source: Input, reading: Reading, series: bool = False) -> tuple[
     grids = np.full((2, len(labels), len(ids)), np.nan)
     grids[:, period_of[given], link_of[given]] = values[given], sd[given]
     rows = dict(zip(zip(when[given], links[given], strict=True), measured.cells.index.tolist(), strict=True))
-    return Counts(ids.tolist(), labels, grids[0], grids[1] if "sd" in table else None, Source(table.name, rows)), periods
+    return Counts(
+        ids.tolist(), labels, grids[0], grids[1] if "sd" in table else None, Source(table.name, rows)
+    ), periods

@@ -9,7 +9,9 @@ from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_prior, read_routes
 
 
-def read_flows(routes: Input | Routes, counts: Input, prior: Input | None = None, *, reading: Reading | None = None) -> FlowProblem:
+def read_flows(
+    routes: Input | Routes, counts: Input, prior: Input | None = None, *, reading: Reading | None = None
+) -> FlowProblem:
     """Read the inputs of `jtomo.flows.estimate`, each from a path or a DataFrame."""
     reading = replace(reading or Reading())
     routes = read_routes(routes, reading)

@@ -1,1 +1,0 @@
-from jtomo.io.tabular import read_table as read_any

@@ -44,7 +44,11 @@ def from_text(text: str, name: str, fit: Callable[[Sequence[str]], float]) -> Gr
     except csv.Error as error:
         raise InputError(f"{name}: not a table ({error}). Save it as CSV.") from error
     # A space separates columns only where nothing else does, since titles and lists of links hold spaces too.
-    splits = [s for s in splits if s[1] != " " or (fit(s[2]) >= 1 and not re.search(f"[{_DELIMITERS}]", "".join(lines[s[0] :])))]
+    splits = [
+        s
+        for s in splits
+        if s[1] != " " or (fit(s[2]) >= 1 and not re.search(f"[{_DELIMITERS}]", "".join(lines[s[0] :])))
+    ]
     if not splits or not text.strip():
         raise InputError(f"{name}: the file is empty. Give a table with a header row.")
     number, delimiter, headers = splits[_header_row([split[2] for split in splits], fit)]
@@ -78,15 +82,21 @@ def too_many_cells(name: str, row: int) -> InputError:
     )
 
 
-def from_workbook(content: bytes, path: Path, fit: Callable[[Sequence[str]], float], role: str, reading: Reading) -> Grid:
+def from_workbook(
+    content: bytes, path: Path, fit: Callable[[Sequence[str]], float], role: str, reading: Reading
+) -> Grid:
     """The one sheet that holds such a table, or else the one that is named for the role or by `reading.sheet`."""
     import openpyxl
 
     try:
-        check_unpacked(path, len(content), sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()))
+        check_unpacked(
+            path, len(content), sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        )
         with warnings.catch_warnings(action="ignore"):
             # A formula that was never calculated has no value, and would otherwise pass for an empty cell.
-            book, formulas = (openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False))
+            book, formulas = (
+                openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False)
+            )
             sheets = [sheet for sheet in book.worksheets if sheet.title == reading.sheet] or book.worksheets
             grids = {sheet.title: _sheet_grid(sheet, formulas[sheet.title], str(path), fit) for sheet in sheets}
     except InputError:
@@ -134,7 +144,9 @@ def _sheet_grid(sheet: Any, formulas: Any, name: str, fit: Callable[[Sequence[st
     sheet.reset_dimensions(), formulas.reset_dimensions()
     rows, size = [], 0
     for values, written in zip(sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True):
-        rows.append([_cell_text(given if value is None else value) for value, given in zip(values, written, strict=True)])
+        rows.append(
+            [_cell_text(given if value is None else value) for value, given in zip(values, written, strict=True)]
+        )
         size = max(size, len(values))
         _check_size(name, len(rows), size)
     number = _header_row(rows[:_LINES_SEARCHED] or [[]], fit)

@@ -48,7 +48,9 @@ def parse(text: pd.Series, mark: str) -> Float[np.ndarray, " row"]:
     other = "," if mark == "." else "."
     # Indian grouping has twos above the first three.
     grouped = text.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}]\d{{2,3}})*[{other}]\d{{3}}(?:[{mark}]\d*)?")
-    text = text.where(~text.str.contains(other, regex=False), text.str.replace(other, "", regex=False).where(grouped, "?"))
+    text = text.where(
+        ~text.str.contains(other, regex=False), text.str.replace(other, "", regex=False).where(grouped, "?")
+    )
     text = text.str.replace(mark, ".", regex=False)
     valid = text.str.fullmatch(r"(?i)[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
     return text.where(valid, "nan").to_numpy(object).astype(float)

@@ -13,7 +13,9 @@ from jtomo.io.table import Table
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _ZONE = r"(?:Z|[+-]\d\d:?\d\d|[+-]\d\d)"
 _NUMERIC_DATE = r"^(?P<a>\d{1,2})[./-](?P<b>\d{1,2})[./-](?P<year>\d{4}|\d\d)\b,?(?P<rest>.*)$"
-_CLOCK = r"(?i)^\s*T?(\d{1,2})[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:UTC|GMT)?\s*(" + _ZONE + ")?$"
+_CLOCK = (
+    r"(?i)^\s*T?(\d{1,2})[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:UTC|GMT)?\s*(" + _ZONE + ")?$"
+)
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 MICROSECONDS_A_DAY = 86_400_000_000
 
@@ -27,7 +29,9 @@ class Stamps(NamedTuple):
     unreadable: Bool[np.ndarray, " row"]
 
 
-def read_stamps(table: Table, columns: Sequence[str], meaning: Callable[[list[Stamps]], Any]) -> tuple[list[Stamps], bool]:
+def read_stamps(
+    table: Table, columns: Sequence[str], meaning: Callable[[list[Stamps]], Any]
+) -> tuple[list[Stamps], bool]:
     """The stamps of these columns, and whether the order of day and month is known.
 
     Where either order is possible, it is asked for only if the two differ in their `meaning`.
@@ -37,13 +41,17 @@ def read_stamps(table: Table, columns: Sequence[str], meaning: Callable[[list[St
     readings = [[_parse(text, order, table.reading.timezone) for text in texts] for order in orders]
     if len(readings) > 1 and not np.array_equal(*map(meaning, readings)):
         table.refuse(
-            readings[0][0].instant != readings[1][0].instant if len(columns) == 1 else np.not_equal(*map(meaning, readings)),
+            readings[0][0].instant != readings[1][0].instant
+            if len(columns) == 1
+            else np.not_equal(*map(meaning, readings)),
             columns[0],
             "the date {} could be day-first or month-first. Say which with --date-order day-first or month-first.",
         )
     zoned = np.concatenate([_has_zone(text)[text != ""] for text in texts])
     if zoned.any() and not zoned.all() and table.reading.timezone is None:
-        bare = next(column for column, text in zip(columns, texts, strict=True) if not _has_zone(text)[text != ""].all())
+        bare = next(
+            column for column, text in zip(columns, texts, strict=True) if not _has_zone(text)[text != ""].all()
+        )
         message = "the stamp {} has no time zone, though others have. Add one, or name it with --timezone."
         table.refuse(~_has_zone(table.cells[bare]) & (table.cells[bare] != "").to_numpy(), bare, message)
     return readings[0], len(readings) == 1
@@ -83,14 +91,18 @@ def _parse(text: pd.Series, order: str, timezone: str | None) -> Stamps:
         # Dates and times of day are parsed apart, since each has few distinct values.
         rest = text[~quick].str.replace("[\u00a0\u202f]", " ", regex=True)
         date = rest.str.replace(r"(?i)(?:^|[T ,]\s*)\d{1,2}[:h]\d\d.*$", "", regex=True)
-        clock = rest.str.replace(r"(?i)^(?:.*?[T ,])??(\d{1,2}[:h]\d\d.*)$", r"\1", regex=True).where(date != rest, "0:00")
+        clock = rest.str.replace(r"(?i)^(?:.*?[T ,])??(\d{1,2}[:h]\d\d.*)$", r"\1", regex=True).where(
+            date != rest, "0:00"
+        )
         (date_codes, dates), (clock_codes, clocks) = date.str.rstrip(", ").factorize(), clock.factorize()
         days, (times, offsets) = _days(pd.Series(dates, dtype=str), order), _clocks(pd.Series(clocks, dtype=str))
         undated[~quick] = ((date == "") & (rest != "")).to_numpy()
         local[~quick] = np.where(undated[~quick], 0, days[date_codes]) + times[clock_codes]
         offset[~quick] = offsets[clock_codes]
     if timezone is not None and (bare := np.isnan(offset) & ~np.isnan(local) & ~undated).any():
-        stamps = pd.Series(local[bare].astype("datetime64[us]")).dt.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
+        stamps = pd.Series(local[bare].astype("datetime64[us]")).dt.tz_localize(
+            timezone, ambiguous="NaT", nonexistent="NaT"
+        )
         offset[bare] = local[bare] - _microseconds(stamps.dt.tz_convert(None))
         local[bare & np.isnan(offset)] = np.nan
     whole = (np.nan_to_num(values).astype(np.int64) for values in (local - np.nan_to_num(offset), local))
@@ -112,7 +124,9 @@ def _days(dates: pd.Series, order: str) -> Float[np.ndarray, " date"]:
     dashed = dates.str.replace(r"^(\d{4})[./-]?(\d\d?)[./-]?(\d\d?)$", r"\1-\2-\3", regex=True)
     with warnings.catch_warnings(action="ignore"):
         worded = pd.to_datetime(dates.where(named), format="mixed", dayfirst=True, errors="coerce")
-    return np.fmax(_microseconds(pd.to_datetime(dashed.where(clear), format="%Y-%m-%d", errors="coerce")), _microseconds(worded))
+    return np.fmax(
+        _microseconds(pd.to_datetime(dashed.where(clear), format="%Y-%m-%d", errors="coerce")), _microseconds(worded)
+    )
 
 
 def _clocks(clocks: pd.Series) -> tuple[Float[np.ndarray, " clock"], Float[np.ndarray, " clock"]]:

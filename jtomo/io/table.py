@@ -49,7 +49,9 @@ class Table:
         text = pd.Series(distinct, dtype=str).str.replace(r'^="(.*)"$', r"\1", regex=True)
         text = unguard(text if "".join(text.tolist()).isascii() else text.str.normalize("NFC"))
         if required:
-            self.refuse((text == "").to_numpy()[codes], column, f"the {column} is empty. Fill it in, or remove the row.")
+            self.refuse(
+                (text == "").to_numpy()[codes], column, f"the {column} is empty. Fill it in, or remove the row."
+            )
         return text.to_numpy(object)[codes]
 
     def numbers(
@@ -64,7 +66,9 @@ class Table:
             text = numbers.tidy(pd.Series(distinct, dtype=str))
             values = numbers.parse(text, self._decimal_mark(column, text, codes))[codes]
             missing = text.str.lower().isin(_MISSING).to_numpy()[codes]
-        remedy = "Correct it, or leave it empty if it was not measured." if optional else "Correct it, or remove the row."
+        remedy = (
+            "Correct it, or leave it empty if it was not measured." if optional else "Correct it, or remove the row."
+        )
         self.refuse(np.isnan(values) & ~(missing & optional), column, f"the {column} {{}} is not a number. {remedy}")
         self.refuse(np.isinf(values) & (not infinite), column, f"the {column} {{}} is not finite. {remedy}")
         self.refuse((values < 0) & (not signed), column, f"the {column} {{}} is negative. {remedy}")

@@ -101,7 +101,9 @@ def _stacked(grid: Grid, wide: tuple[str, str, str], found: dict[str, list[int]]
     """One row for each cell. A grid of counts that has no period column has a period on each row."""
     labels = found.get(wide[0], [] if wide[0] == "period" and grid.headers[0] else [0])
     places = [p for p, header in enumerate(grid.headers) if p not in labels and plain(header) not in _TOTALS]
-    rows = grid.cells[labels].agg(" ".join, axis=1).to_numpy() if labels else np.arange(1, len(grid.cells) + 1).astype(str)
+    rows = (
+        grid.cells[labels].agg(" ".join, axis=1).to_numpy() if labels else np.arange(1, len(grid.cells) + 1).astype(str)
+    )
     stacked = {
         wide[0]: rows.repeat(len(places)),
         wide[1]: np.tile(np.array(grid.headers, object)[places], len(rows)),

@@ -72,7 +72,9 @@ class Fibre:
         # No flow exceeds the totals, but the centre can where the totals conflict.
         target = np.floor(np.minimum(centre, 2.0**52) + generator.random(len(centre))).astype(np.int64)
         cost = generator.uniform(1, 2, len(centre)) / (1 + centre) ** 0.25
-        point = nearest_point(self.matrix[:, self.live], self.totals.astype(np.int64), target[self.live], cost[self.live])
+        point = nearest_point(
+            self.matrix[:, self.live], self.totals.astype(np.int64), target[self.live], cost[self.live]
+        )
         return None if point is None else _widen(point, self.live)
 
     def basis(self, weight: Float[np.ndarray, " column"]) -> sparse.csr_array:
@@ -80,7 +82,11 @@ class Fibre:
         return self._spread(basis_moves(self._reduced[0], weight[self.live])[0])
 
     def moves(
-        self, weight: Float[np.ndarray, " column"], jump: float, visited: Int[np.ndarray, "point column"], longest: int | None
+        self,
+        weight: Float[np.ndarray, " column"],
+        jump: float,
+        visited: Int[np.ndarray, "point column"],
+        longest: int | None,
     ) -> Moves:
         """The greedy basis, shortened, with a reserve that keeps the chain irreducible where that is not enough.
 
@@ -99,7 +105,9 @@ class Fibre:
         whole_basis = greedy.shape[0] == matrix.shape[1] - len(basic) and np.abs(greedy.data).max(initial=1) == 1
         if self._all_points is not None or (small and (tight or not whole_basis)):
             known, listed = sparse.vstack([main, reserve], format="csr"), self._all_points is not None
-            joins = _connectors(self._all_points if listed else visited[:, self.live], known, None if listed else longest)
+            joins = _connectors(
+                self._all_points if listed else visited[:, self.live], known, None if listed else longest
+            )
             reserve, tight = sparse.vstack([reserve, joins], format="csr"), tight or (listed and joins.shape[0] > 0)
         return Moves(self._spread(main), self._spread(reserve), tight)
 
@@ -139,14 +147,18 @@ def _widen(values: np.ndarray, mask: Bool[np.ndarray, " column"]) -> np.ndarray:
     return wide
 
 
-def _connectors(points: Int[np.ndarray, "point column"], moves: sparse.csr_array, longest: int | None) -> sparse.csr_array:
+def _connectors(
+    points: Int[np.ndarray, "point column"], moves: sparse.csr_array, longest: int | None
+) -> sparse.csr_array:
     """Further moves that join all the points.
 
     Each point walks towards the first by moves that overshoot in no coordinate, and so stay feasible. What is left of
     the shortest unfinished walk becomes a move, until every walk ends.
     """
     gaps, found = points - points[0], [np.zeros((0, points.shape[1]), np.int64)]
-    trying = list(zip(np.split(moves.indices, moves.indptr[1:-1]), np.split(moves.data, moves.indptr[1:-1]), strict=True))
+    trying = list(
+        zip(np.split(moves.indices, moves.indptr[1:-1]), np.split(moves.data, moves.indptr[1:-1]), strict=True)
+    )
     trying = trying[: moves.shape[0]]
     while len(gaps):
         for support, move in trying:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -9,6 +10,12 @@ from jtomo.chains.variates import Stream
 from jtomo.lattice import line
 from jtomo.lattice.line import Line, Weights
 from jtomo.lattice.schedule import Schedule
+
+
+def _settled(values: Float[Array, "row chain"]) -> Float[Array, "row chain"]:
+    """The same values, written to memory. XLA's CPU backend would otherwise work them out again for each use, and it
+    drops `optimization_barrier` before it decides."""
+    return jax.ops.segment_sum(values, jnp.arange(len(values)), len(values), unique_indices=True)
 
 
 def sweep(
@@ -22,6 +29,7 @@ def sweep(
     """The new points, and how many moves changed each. The sweep's `number` picks its rounds from the reserve."""
     dtype, schedule = weights.mean.dtype, jax.tree.map(jnp.asarray, schedule)
     sites, width = line.normal_sites(weights), schedule.width
+    bits = np.array(np.inf, dtype).view(f"i{dtype.itemsize}")
 
     def take_round(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         points, moved = carry
@@ -37,25 +45,33 @@ def sweep(
         def by_move(values: Float[Array, "entry #chain"]) -> Float[Array, "move #chain"]:
             return jax.ops.segment_sum(values, owners, width)
 
-        current, local, (slope, precision) = jax.tree.map(rows, (points, weights, sites))
-        value = current.astype(dtype)
-        room = (value / jnp.maximum(jnp.abs(direction), 1)).astype(points.dtype)
-        ends = jax.ops.segment_min(room, 2 * owners + (signed < 0), 2 * width).reshape(width, 2, -1)
-        ends = jnp.where(ends == jnp.iinfo(points.dtype).max, jnp.inf, ends.astype(dtype))
-        low, high = -ends[:, 0], ends[:, 1]
+        value, local, (slope, precision) = jax.tree.map(rows, (points, weights, sites))
+        # Non-negative floats sort like their bits, and a minimum of integers is several times quicker on a CPU.
+        room = lax.bitcast_convert_type(jnp.abs(jnp.floor(value / jnp.maximum(jnp.abs(direction), 1))), bits.dtype)
+        ends = (
+            jnp.full((2 * width, value.shape[1]), bits)
+            .at[owners * (1 + (signed == 0)) + width * (signed < 0)]
+            .min(room, mode="drop")
+        )
+        ends = lax.bitcast_convert_type(ends, dtype)
+        low, high = -ends[:width], ends[width:]
         variance = 1 / jnp.maximum(by_move(direction**2 * precision), 1e-30)
         pull = by_move(direction * (slope + precision * (local.anchor - value)))
         dispersion = 0.0 if local.dispersion is None else local.dispersion
         if jnp.ndim(dispersion) and len(dispersion) > 1:
             dispersion = by_move(dispersion * precision) * variance
         choice, uniform, threshold = stream.uniform((3, width), dtype, turn)
-        step, correction = line.PROPOSALS[proposal](Line(low, high, pull * variance, variance), dispersion, choice, uniform)
-        step = (jnp.where((low <= step) & (step <= high) & jnp.isfinite(low), step, 0))
-        gain = by_move(line.log_ratio(local, value, direction * rows(step, owners)))
-        step = (jnp.where(jnp.log(threshold) < gain + correction, step, 0))
-        updated = current + (direction * rows(step, owners)).astype(points.dtype)
+        step, correction = line.PROPOSALS[proposal](
+            Line(low, high, pull * variance, variance), dispersion, choice, uniform
+        )
+        step = jnp.where((low <= step) & (step <= high) & jnp.isfinite(low), step, 0)
+        change = _settled(direction * rows(_settled(step), owners))
+        gain = by_move(line.log_ratio(local, value, change))
+        step = _settled(jnp.where(jnp.log(threshold) < gain + correction, step, 0))
+        updated = value + direction * rows(step, owners)
         return points.at[coordinates].set(updated, mode="drop", unique_indices=True), moved + (step != 0)
 
     moved = jnp.zeros((width, points.shape[1]), dtype)
-    points, moved = lax.fori_loop(0, schedule.main + schedule.extra, take_round, (points, moved))
-    return points, moved.sum(axis=0)
+    # Whole numbers are exact as floats of this size, and converting them in every round would cost a quarter more.
+    real, moved = lax.fori_loop(0, schedule.main + schedule.extra, take_round, (points.astype(dtype), moved))
+    return real.astype(points.dtype), moved.sum(axis=0)

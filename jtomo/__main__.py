@@ -1,0 +1,3 @@
+from jtomo.cli import main
+
+main()

@@ -1,0 +1,83 @@
+"""NumPyro's No-U-Turn kernel as a `Sampler`, so that it shares the driver's stopping rule, devices and checkpoints."""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+from numpyro.infer.hmc import HMCState, hmc
+
+from jtomo.chains.run import Run
+from jtomo.chains.sampler import Sampler
+from jtomo.chains.settings import superchain_of
+
+
+class Target(eqx.Module):
+    """A density over one flat, unconstrained vector. Its methods see a single chain."""
+
+    @abstractmethod
+    def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]: ...
+
+    @abstractmethod
+    def draw(self, key: Key[Array, ""], position: Float[Array, " size"]) -> dict[str, Array]:
+        """The arrays to keep."""
+
+    def monitor(self, position: Float[Array, " size"]) -> Float[Array, " quantity"]:
+        return position
+
+
+class Nuts(Sampler):
+    """Each chain tunes its step size and mass in its first `warmup` steps, so give the `Plan` that many."""
+
+    target: Target
+    warmup: int = eqx.field(static=True)
+    dense_mass: bool = eqx.field(static=True, default=False)
+    acceptance: float = eqx.field(static=True, default=0.85)
+    depth: int = eqx.field(static=True, default=8)
+
+    def start(self, positions: Float[np.ndarray, "superchain size"], chains: int) -> HMCState:
+        """The first state, from a position for each superchain."""
+        first = jax.device_get(_first_states(self, positions))
+        return jax.tree.map(lambda leaf: leaf[superchain_of(chains) % len(positions)], first)
+
+    def step(self, keys: Key[Array, " chain"], state: HMCState) -> tuple[HMCState, Array]:
+        def one(key: Array, state: HMCState) -> HMCState:
+            after = self._kernel(state.z)[1](state._replace(rng_key=jax.random.key_data(key)))
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
+
+        state = jax.vmap(one)(keys, state)
+        return state, state.diverging
+
+    def monitor(self, state: HMCState) -> Float[Array, "chain quantity"]:
+        return jax.vmap(self.target.monitor)(state.z)
+
+    def draw(self, keys: Key[Array, " chain"], state: HMCState) -> dict[str, Array]:
+        return jax.vmap(self.target.draw)(keys, state.z) | {"diverging": state.diverging}
+
+    def _kernel(self, position: Array) -> tuple[HMCState, Any]:
+        # NumPyro's `init` also configures its `sample`. Where only that is wanted, XLA drops the rest as unused.
+        init, sample = hmc(lambda position: -self.target.log_density(position), algo="NUTS")
+        state = init(
+            position,
+            self.warmup,
+            step_size=0.2,
+            dense_mass=self.dense_mass,
+            target_accept_prob=self.acceptance,
+            max_tree_depth=self.depth,
+            trajectory_length=None,
+            rng_key=jnp.zeros(2, jnp.uint32),
+        )
+        return state, sample
+
+
+@jax.jit
+def _first_states(sampler: Nuts, positions: Float[Array, "superchain size"]) -> HMCState:
+    return jax.vmap(lambda position: sampler._kernel(position)[0])(positions)
+
+
+def divergence_warnings(run: Run) -> list[str]:
+    share = run.draws["diverging"].mean()
+    return [f"{share:.1%} of the NUTS steps diverged, so the intervals may be too narrow."] * bool(share > 0.005)

@@ -1,0 +1,34 @@
+"""The `jtomo` command. Nothing heavy is imported until a command runs, so that help comes at once."""
+
+import sys
+
+import typer
+
+from jtomo.base.errors import InputError
+from jtomo.cli.demo import demo
+from jtomo.cli.dynamic import dynamic
+from jtomo.cli.flows import flows
+from jtomo.cli.matrix import matrix
+from jtomo.cli.times import times
+
+app = typer.Typer(
+    help="Network tomography for transport: flows, trip matrices and travel times, with honest uncertainty.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (flows, matrix, dynamic, times, demo):
+    app.command()(command)
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 on bad input, and 3 with results that have not converged."""
+    try:
+        app(prog_name="jtomo")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        print("error: ran out of memory. Ask for fewer chains or draws, or use a smaller problem.", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,2 @@
+def dynamic() -> None:
+    raise NotImplementedError

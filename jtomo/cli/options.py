@@ -1,0 +1,73 @@
+"""Options that several commands share. Each group is a dataclass whose fields become flags."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from jtomo.base.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Files:
+    out: Annotated[Path, Option(help="The folder for the results.")] = Path("jtomo-results")
+    quiet: Annotated[bool, Option("--quiet", help="Print only warnings and errors.")] = False
+    encoding: Annotated[str | None, Option(help="The code page of files that are not Unicode, such as cp1251.")] = None
+    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark, where it is unclear.")] = None
+    date_order: Annotated[Literal["day-first", "month-first"] | None, Option(help="For dates such as 01/02/2025.")] = (
+        None
+    )
+    timezone: Annotated[str | None, Option(help="The zone of time stamps that name none, such as Europe/London.")] = (
+        None
+    )
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook, or the matrix of an OMX file.")] = None
+    lookup: Annotated[str | None, Option(help="The OMX lookup that names the zones.")] = None
+    count_attribute: Annotated[str | None, Option(help="The attribute of SUMO edge data that holds the count.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running(Files):
+    seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
+    level: Annotated[float, Option(help="The probability in each interval.")] = 0.95
+    chains: Annotated[int | None, Option(help="Chains, or starts, to run at once. Default: by the problem's size.")] = (
+        None
+    )
+    draws: Annotated[int | None, Option(help="Draws to keep from each chain. Default: run until converged.")] = None
+    max_seconds: Annotated[float | None, Option(help="Stop after this long. Default: 600 without --draws.")] = None
+    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out, if there is one.")] = False
+    distributed: Annotated[bool, Option("--distributed", help="Share the chains with a SLURM or MPI job's tasks.")] = (
+        False
+    )
+    coordinator: Annotated[str | None, Option(help="HOST:PORT of process 0, on a cluster without SLURM or MPI.")] = None
+    processes: Annotated[int | None, Option(help="The number of processes, with --coordinator.")] = None
+    process_id: Annotated[int | None, Option(help="This process's number from 0, with --coordinator.")] = None
+
+
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the fields of its first parameter's dataclass as further flags."""
+    first, *own = inspect.signature(command).parameters.values()
+    shared = inspect.signature(first.annotation).parameters
+
+    @wraps(command)
+    def flat(**values: Any) -> None:
+        command(first.annotation(**{name: values.pop(name) for name in shared}), **values)
+
+    flat.__signature__ = inspect.Signature([*own, *shared.values()])  # pyright: ignore[reportAttributeAccessIssue]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared.values())}
+    return flat
+
+
+def values_of(options: Files) -> dict[str, Any]:
+    return dataclasses.asdict(options)
+
+
+def number_or_learn(flag: str, text: str) -> float | Literal["learn"]:
+    try:
+        return "learn" if text == "learn" else float(text)
+    except ValueError:
+        raise InputError(f"{flag} is {text!r}. Give a number such as 0.05, or learn.") from None

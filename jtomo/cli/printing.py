@@ -1,0 +1,52 @@
+"""The short account of a result that the command prints."""
+
+from pathlib import Path
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jtomo.base.result import Result
+from jtomo.base.wording import number, status
+
+_ROWS = 12
+_MAIN_TABLES = {
+    "flows": ("od_means", "Mean flow per period"),
+    "matrix": ("od_flows", "Trips"),
+    "dynamic": ("od_flows", "Flows in the last period"),
+    "times": ("link_times", "Mean travel time"),
+}
+
+
+def print_result(result: Result, out: Path) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    if result.summary["job"] in _MAIN_TABLES:
+        name, title = _MAIN_TABLES[result.summary["job"]]
+        frame = result[name]
+        if "period" in frame:
+            frame = frame[frame["period"] == frame["period"].iloc[-1]].drop(columns="period")
+        if len(frame) > _ROWS:
+            title += f", the {_ROWS} largest of {len(frame):,}"
+            frame = frame.sort_values("estimate", ascending=False, kind="stable").head(_ROWS)
+        level = result.summary["options"]["level"]
+        console.print(_table(title, frame, level))
+        scalars = result["parameters"][~result["parameters"]["parameter"].str.contains("[", regex=False)]
+        if len(scalars):
+            console.print(_table("Parameters", scalars, level))
+        console.print(status(result.summary), soft_wrap=True)
+    for finding in result.summary.get("findings", ()):
+        console.print(finding, soft_wrap=True)
+    console.print(f"Results are in {out}", soft_wrap=True)
+
+
+def _table(title: str, frame: pd.DataFrame, level: float) -> Table:
+    keys = list(frame.columns[: list(frame.columns).index("estimate")])
+    table = Table(*keys, title=title, title_justify="left", box=box.SIMPLE_HEAD, min_width=len(title))
+    for header in ("estimate", "sd", f"{100 * level:g}% interval"):
+        table.add_column(header, justify="right")
+    for _, row in frame.iterrows():
+        interval = "" if pd.isna(row["lower"]) else f"{number(row['lower'])} to {number(row['upper'])}"
+        table.add_row(*(Text(str(row[key])) for key in keys), number(row["estimate"]), number(row["sd"]), interval)
+    return table

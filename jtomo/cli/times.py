@@ -1,0 +1,2 @@
+def times() -> None:
+    raise NotImplementedError

@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def shared_data():
+    """Find a case under JTOMO_DATA, or skip the test."""
+
+    def find(case):
+        folder = Path(os.environ.get("JTOMO_DATA", "no-data")) / case
+        if not folder.exists():
+            pytest.skip(f"JTOMO_DATA does not hold {case}")
+        return folder
+
+    return find
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write a file of text or bytes in the test's folder, and give its path."""
+
+    def write_file(name, content):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write_file
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_programs():
+    """Compiled programs hold memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
