@@ -1,2 +1,56 @@
-def times() -> None:
-    raise NotImplementedError
+"""`jtomo times`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+from jtomo.base.errors import InputError
+from jtomo.cli.options import Running, with_shared_options
+
+DEMO = "Simulated trips on the nine-link network of Yin, Wang, Wang and Adams (2015).", {}
+
+
+@with_shared_options
+def times(
+    options: Running,
+    *,
+    routes: Annotated[Path, Option(help="A table of route, origin, destination, links.")],
+    trips: Annotated[Path, Option(help="A table of origin, destination, perhaps route, and entry, exit or duration.")],
+    method: Literal["mixture", "hard", "split"] = "mixture",
+    distribution: Literal["normal", "lognormal"] = "normal",
+    interval: Literal["fisher", "profile"] = "fisher",
+    robust: Annotated[bool, Option("--robust", help="Discount trips that look like stops or errors.")] = False,
+    time_of_day: Annotated[str | None, Option(help="Also fit the periods that begin at, say, 7,9:30,16,19.")] = None,
+    skip_invalid: Annotated[bool, Option("--skip-invalid", help="Drop and count invalid trips.")] = False,
+) -> None:
+    """Link travel times, from entry and exit stamps."""
+    import jtomo
+    from jtomo.cli.session import Session
+
+    hours = None if time_of_day is None else _hours(time_of_day)
+    session = Session(options, [routes, trips], [])
+    sampling = session.sampling(options)
+    problem = jtomo.read_times(routes, trips, skip_invalid=skip_invalid, reading=session.reading)
+    result = jtomo.times.estimate(
+        problem,
+        options.seed,
+        method=method,
+        distribution=distribution,
+        interval=interval,
+        robust=robust,
+        time_of_day=hours,
+        level=options.level,
+        sampling=sampling,
+    )
+    session.finish(result)
+
+
+def _hours(text: str) -> list[float]:
+    if text == "hourly":
+        return list(range(24))
+    matches = [re.fullmatch(r"\s*(\d\d?)(?::([0-5]\d))?\s*", part) for part in text.split(",")]
+    if not all(matches):
+        raise InputError(f"--time-of-day is {text!r}. Give the times at which periods begin, as 7,9:30,16, or hourly.")
+    return [int(match[1]) + int(match[2] or 0) / 60 for match in matches if match]

@@ -1,32 +1,54 @@
 """Dates and times as people write them."""
 
-import warnings
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from jaxtyping import Bool, Float, Int
+from pyarrow import compute
 
 from jtomo.io.table import Table
 
-_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
-_ZONE = r"(?:Z|[+-]\d\d:?\d\d|[+-]\d\d)"
-_NUMERIC_DATE = r"^(?P<a>\d{1,2})[./-](?P<b>\d{1,2})[./-](?P<year>\d{4}|\d\d)\b,?(?P<rest>.*)$"
-_CLOCK = (
-    r"(?i)^\s*T?(\d{1,2})[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:UTC|GMT)?\s*(" + _ZONE + ")?$"
-)
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 MICROSECONDS_A_DAY = 86_400_000_000
+_HOUR = 3_600_000_000
+_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?"
+_CLOCK = r"(?P<hour>\d\d?)[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+_STAMP = rf"^(?:(?P<date>.*?)[T _])??{_CLOCK}(?P<suffix>.*)$"
+_COMPACT = r"^((?:19|20)\d{6})[T ]?(\d\d)(\d\d)(\d\d)"
+_SUFFIX = r"(?:([ap])\.?m\.?)? ?([a-z]*) ?(?:([+-])(\d\d?):?(\d\d)?)? ?(?:[\[(].*[\])])?"
+_MONTHS = {name: month for month, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
+# Hours from UTC. Where a name is used twice in the world, it is that of a clock that changes, which is when it matters.
+_ZONES = {
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11},
+}
 
 
 class Stamps(NamedTuple):
-    """Instants in microseconds, the same on the local clock, and which stamps are times of day without a date."""
+    """Instants in microseconds, the same on the local clock, and which stamps are times of day without a date.
+
+    A stamp in the hour that a clock repeats is its first instant, and `repeat` is how much later the second is.
+    """
 
     instant: Int[np.ndarray, " row"]
     local: Int[np.ndarray, " row"]
     undated: Bool[np.ndarray, " row"]
     unreadable: Bool[np.ndarray, " row"]
+    repeat: Int[np.ndarray, " row"]
+
+
+class _Parts(NamedTuple):
+    """Each stamp's place in `dates`, and its time on that date and its zone's offset, or NaN, in microseconds."""
+
+    dates: list[str]
+    date_of: Int[np.ndarray, " row"]
+    time: Float[np.ndarray, " row"]
+    offset: Float[np.ndarray, " row"]
 
 
 def read_stamps(
@@ -34,109 +56,119 @@ def read_stamps(
 ) -> tuple[list[Stamps], bool]:
     """The stamps of these columns, and whether the order of day and month is known.
 
-    Where either order is possible, it is asked for only if the two differ in their `meaning`.
+    Where either order is possible, it is asked for only if the two differ in their `meaning`, a value for each row.
     """
-    texts = [table.cells[column] for column in columns]
-    orders = [table.reading.date_order] if table.reading.date_order else _possible_orders(pd.concat(texts))
-    readings = [[_parse(text, order, table.reading.timezone) for text in texts] for order in orders]
-    if len(readings) > 1 and not np.array_equal(*map(meaning, readings)):
-        table.refuse(
-            readings[0][0].instant != readings[1][0].instant
-            if len(columns) == 1
-            else np.not_equal(*map(meaning, readings)),
-            columns[0],
-            "the date {} could be day-first or month-first. Say which with --date-order day-first or month-first.",
-        )
-    zoned = np.concatenate([_has_zone(text)[text != ""] for text in texts])
-    if zoned.any() and not zoned.all() and table.reading.timezone is None:
-        bare = next(
-            column for column, text in zip(columns, texts, strict=True) if not _has_zone(text)[text != ""].all()
-        )
-        message = "the stamp {} has no time zone, though others have. Add one, or name it with --timezone."
-        table.refuse(~_has_zone(table.cells[bare]) & (table.cells[bare] != "").to_numpy(), bare, message)
+    parts, reading = [_parts(table.cells[column]) for column in columns], table.reading
+    orders = [reading.date_order] if reading.date_order else _possible_orders([d for p in parts for d in p.dates])
+    readings = [[_stamps(part, order, reading.timezone) for part in parts] for order in orders]
+    if len(readings) > 1:
+        message = "the date {} could be day-first or month-first. Say which with --date-order day-first or month-first."
+        table.refuse(np.not_equal(*map(meaning, readings)), columns[0], message)
+    if reading.timezone is None and any(np.isfinite(part.offset + part.time).any() for part in parts):
+        for column, part, stamps in zip(columns, parts, readings[0], strict=True):
+            message = "the stamp {} has no time zone, though others have. Add one, or name it with --timezone."
+            table.refuse(np.isnan(part.offset) & ~stamps.unreadable, column, message)
     return readings[0], len(readings) == 1
 
 
 def iso_label(local: Int[np.ndarray, " row"]) -> list[str]:
     """Stamps written to the day, the minute or the second, whichever loses nothing."""
     units = (("D", MICROSECONDS_A_DAY), ("m", 60_000_000), ("s", 1_000_000), ("us", 1))
-    unit = next(name for name, length in units if not (local % length).any())
-    return [text.replace("T", " ") for text in np.datetime_as_string(local.astype("datetime64[us]"), unit).tolist()]  # pyright: ignore
+    unit: Any = next(name for name, length in units if not (local % length).any())
+    return [text.replace("T", " ") for text in np.datetime_as_string(local.astype("datetime64[us]"), unit).tolist()]
 
 
 def is_iso(text: pd.Series) -> Bool[np.ndarray, " row"]:
-    return text.str.fullmatch(f"{_ISO}{_ZONE}?").to_numpy(bool)
+    return text.str.fullmatch(_ISO).to_numpy(bool)
 
 
-def _has_zone(text: pd.Series) -> Bool[np.ndarray, " row"]:
-    return text.str.contains(rf":\d\d(?:[.,]\d+)?\s*(?:[AaPp][Mm])?\s*(?:UTC|GMT|(?:UTC|GMT)?{_ZONE})$").to_numpy(bool)
+def _parts(column: pd.Series) -> _Parts:
+    text = pyarrow.chunked_array(pyarrow.array(column, pyarrow.large_string())).combine_chunks()
+    with suppress(pyarrow.ArrowInvalid):
+        # Plain ISO stamps throughout, the usual case, are read ten times as fast this way.
+        time = text.cast(pyarrow.timestamp("us")).cast(pyarrow.int64()).to_numpy().astype(float)
+        return _Parts(["1970-01-01"], np.zeros(len(text), int), time, np.full(len(text), np.nan))
+    text = compute.replace_substring_regex(text, r"[\s\x{a0}\x{202f}]{2,}|[\t\x{a0}\x{202f}]", " ")
+    text = compute.replace_substring_regex(text, _COMPACT, r"\1 \2:\3:\4")
+    found = compute.extract_regex(text, _STAMP)
+
+    def distinct(name: str, default: Any) -> tuple[list[str], Int[np.ndarray, " row"]]:
+        encoded = compute.coalesce(compute.struct_field(found, name), default).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def number(name: str) -> Float[np.ndarray, " row"]:
+        values, places = distinct(name, "")
+        return np.array([float(value.replace(",", ".") or 0) for value in values])[places]
+
+    # Dates and suffixes have few distinct values, so Python reads each once.
+    (suffixes, suffix_of), hour, minute, second = distinct("suffix", ""), *map(number, ("hour", "minute", "second"))
+    half, offset, understood = np.array([_suffix(suffix) for suffix in suffixes])[suffix_of].T
+    seconds = (np.where(np.isnan(half), hour, hour % 12 + half) * 60 + minute) * 60 + second
+    valid = (minute < 60) & (second < 61) & (seconds < 86_401) & (np.isnan(half) | (hour <= 12)) & (understood > 0)
+    valid &= (column != "").to_numpy()
+    return _Parts(*distinct("date", text), np.where(valid, np.rint(seconds * 1e6), np.nan), offset)
 
 
-def _possible_orders(text: pd.Series) -> list[str]:
-    text = text[text.str.match(r"\d{1,2}[./-]\d{1,2}[./-]\d")]
-    parts = text.str.slice(0, 10).drop_duplicates().str.extract(r"^(\d+)([./-])(\d+)")
-    first, second = parts[0].astype(int), parts[2].astype(int)
+def _suffix(text: str) -> tuple[float, float, bool]:
+    """The hours that AM or PM adds and the zone's offset, each NaN if absent, and whether that is all the text says."""
+    match = re.fullmatch(_SUFFIX, text.strip().lower())
+    if match is None or (match[2] and match[2] not in _ZONES):
+        return np.nan, np.nan, False
+    half, name, sign, hours, minutes = match.groups()
+    offset = (int(hours) + int(minutes or 0) / 60) * (-1 if sign == "-" else 1) if sign else _ZONES.get(name, np.nan)
+    return {"a": 0, "p": 12}.get(half, np.nan), np.rint(offset * _HOUR), not abs(offset) > 18
+
+
+def _possible_orders(dates: Sequence[str]) -> list[str]:
+    """The order that reads more of the dates, or both where they read as many and differ."""
+    by_day, by_month = (np.array([_day(text, order) for text in dates]) for order in ("day-first", "month-first"))
+    surplus = np.isfinite(by_day).sum() - np.isfinite(by_month).sum()
+    doubtful = [text for text, differ in zip(dates, np.abs(by_day - by_month) > 0, strict=True) if differ]
     # Nobody who separates a date with dots puts the month first.
-    if (first > 12).any() or (first == second).all() or (parts[1] == ".").all():
-        return ["day-first"]
-    return ["month-first"] if (second > 12).any() else ["day-first", "month-first"]
+    if surplus == 0 and any("." not in text for text in doubtful):
+        return ["day-first", "month-first"]
+    return ["day-first" if surplus >= 0 else "month-first"]
 
 
-def _parse(text: pd.Series, order: str, timezone: str | None) -> Stamps:
-    text = text.reset_index(drop=True)
-    local, offset = np.full(len(text), np.nan), np.full(len(text), np.nan)
-    undated, quick = np.zeros(len(text), bool), text.str.fullmatch(_ISO).to_numpy(bool)
-    local[quick] = _microseconds(pd.to_datetime(text[quick], format="ISO8601", errors="coerce"))
-    if not quick.all():
-        # Dates and times of day are parsed apart, since each has few distinct values.
-        rest = text[~quick].str.replace("[\u00a0\u202f]", " ", regex=True)
-        date = rest.str.replace(r"(?i)(?:^|[T ,]\s*)\d{1,2}[:h]\d\d.*$", "", regex=True)
-        clock = rest.str.replace(r"(?i)^(?:.*?[T ,])??(\d{1,2}[:h]\d\d.*)$", r"\1", regex=True).where(
-            date != rest, "0:00"
-        )
-        (date_codes, dates), (clock_codes, clocks) = date.str.rstrip(", ").factorize(), clock.factorize()
-        days, (times, offsets) = _days(pd.Series(dates, dtype=str), order), _clocks(pd.Series(clocks, dtype=str))
-        undated[~quick] = ((date == "") & (rest != "")).to_numpy()
-        local[~quick] = np.where(undated[~quick], 0, days[date_codes]) + times[clock_codes]
-        offset[~quick] = offsets[clock_codes]
-    if timezone is not None and (bare := np.isnan(offset) & ~np.isnan(local) & ~undated).any():
-        stamps = pd.Series(local[bare].astype("datetime64[us]")).dt.tz_localize(
-            timezone, ambiguous="NaT", nonexistent="NaT"
-        )
-        offset[bare] = local[bare] - _microseconds(stamps.dt.tz_convert(None))
-        local[bare & np.isnan(offset)] = np.nan
-    whole = (np.nan_to_num(values).astype(np.int64) for values in (local - np.nan_to_num(offset), local))
-    return Stamps(*whole, undated, np.isnan(local))  # pyright: ignore
+def _day(text: str, order: str) -> float:
+    """Days from 1970, or NaN."""
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text.lower())
+    text = re.sub(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|at)\b", " ", text)
+    numbers, words = re.findall(r"\d+", text), re.findall(r"[a-z]+", text)
+    if len(numbers) == 2 and len(words) == 1 and words[0][:3] in _MONTHS:
+        (day, year), month = numbers[:: -1 if len(numbers[0]) == 4 else 1], _MONTHS[words[0][:3]]
+    elif len(numbers) != 3 or words:
+        return np.nan
+    elif len(numbers[0]) == 4:
+        year, month, day = numbers
+    else:
+        (day, month), year = numbers[:2] if order == "day-first" else numbers[1::-1], numbers[2]
+    try:
+        century = {4: 0, 2: 2000 if year < "70" else 1900}[len(year)]
+        return (date(century + int(year), int(month), int(day)) - date(1970, 1, 1)).days
+    except (KeyError, ValueError, OverflowError):
+        return np.nan
 
 
-def _microseconds(stamps: pd.Series) -> Float[np.ndarray, " row"]:
+def _stamps(parts: _Parts, order: str, timezone: str | None) -> Stamps:
+    undated = np.array([text == "" for text in parts.dates])[parts.date_of] & ~np.isnan(parts.time)
+    days = np.array([_day(text, order) if text else 0 for text in parts.dates])
+    local = days[parts.date_of] * float(MICROSECONDS_A_DAY) + parts.time
+    instant, repeat, dated = local - np.nan_to_num(parts.offset), np.zeros(len(local)), ~np.isnan(local) & ~undated
+    if timezone is not None:
+        bare, zoned = dated & np.isnan(parts.offset), dated & ~np.isnan(parts.offset)
+        clock = pd.DatetimeIndex(local[bare].astype(np.int64).astype("datetime64[us]"))
+        both = [
+            _microseconds(clock.tz_localize(timezone, np.full(len(clock), summer), "NaT").tz_convert(None))
+            for summer in (True, False)
+        ]
+        instant[bare], repeat[bare] = np.minimum(*both), np.abs(np.subtract(*both))
+        universal = pd.DatetimeIndex(instant[zoned].astype(np.int64).astype("datetime64[us]"), tz="UTC")
+        local[zoned] = _microseconds(universal.tz_convert(timezone).tz_localize(None))
+    unreadable = np.isnan(instant)
+    instant, local, repeat = (np.nan_to_num(values).astype(np.int64) for values in (instant, local, repeat))
+    return Stamps(instant, local, undated, unreadable, repeat)
+
+
+def _microseconds(stamps: pd.DatetimeIndex) -> Float[np.ndarray, " row"]:
     return np.where(stamps.isna(), np.nan, stamps.to_numpy("datetime64[us]").astype(np.int64))
-
-
-def _days(dates: pd.Series, order: str) -> Float[np.ndarray, " date"]:
-    parts = dates.str.extract(_NUMERIC_DATE)
-    day, month = (parts["a"], parts["b"]) if order == "day-first" else (parts["b"], parts["a"])
-    century = np.where(parts["year"].str.len() == 4, "", np.where(parts["year"].fillna("") < "70", "20", "19"))
-    dates = dates.where(parts["rest"] != "", century + parts["year"] + "-" + month + "-" + day)
-    # Only spellings that give a year, and leave no doubt about the month, go to the general parser.
-    clear = dates.str.fullmatch(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}")
-    named = dates.str.contains(f"(?i){_MONTHS}") & (dates.str.count(r"\d+") == 2)
-    dashed = dates.str.replace(r"^(\d{4})[./-]?(\d\d?)[./-]?(\d\d?)$", r"\1-\2-\3", regex=True)
-    with warnings.catch_warnings(action="ignore"):
-        worded = pd.to_datetime(dates.where(named), format="mixed", dayfirst=True, errors="coerce")
-    return np.fmax(
-        _microseconds(pd.to_datetime(dashed.where(clear), format="%Y-%m-%d", errors="coerce")), _microseconds(worded)
-    )
-
-
-def _clocks(clocks: pd.Series) -> tuple[Float[np.ndarray, " clock"], Float[np.ndarray, " clock"]]:
-    """Each time of day, and its zone's offset or NaN."""
-    parts = clocks.str.extract(_CLOCK)
-    hours, minutes = parts[0].astype(float).to_numpy(), parts[1].astype(float).to_numpy()
-    seconds, half = parts[2].fillna("0").str.replace(",", ".").astype(float).to_numpy(), parts[3].fillna("").str.lower()
-    valid = (minutes < 60) & (seconds < 61) & np.where(half == "", hours * 60 + minutes <= 1440, hours <= 12)
-    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
-    zone = parts[4].fillna("").str.upper().replace("Z", "+00").str.replace(":", "").str.ljust(5, "0")
-    number = zone.astype(float).to_numpy()
-    offsets = np.where(_has_zone(clocks), np.sign(number) * (np.abs(number) // 100 * 60 + np.abs(number) % 100), np.nan)
-    return np.where(valid, np.rint(((hours * 60 + minutes) * 60 + seconds) * 1e6), np.nan), offsets * 6e7

@@ -1,0 +1,8 @@
+"""Link travel times from the entry and exit stamps of trips (Yin, Wang, Wang and Adams, 2015)."""
+
+from jtomo.times.estimating import estimate
+from jtomo.times.likelihood import log_likelihood
+from jtomo.times.problem import TimeProblem
+from jtomo.times.queries import route_distribution, route_probabilities
+
+__all__ = ["TimeProblem", "estimate", "log_likelihood", "route_distribution", "route_probabilities"]

@@ -1,0 +1,150 @@
+"""One call for the whole job."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jtomo.base.clock import Clock
+from jtomo.base.errors import InputError, check_choice, check_level, listing
+from jtomo.base.result import Result, summary
+from jtomo.base.tables import Estimates, parameter_table
+from jtomo.chains import Sampling
+from jtomo.chains.job import job
+from jtomo.chains.keys import Seed, seed_of
+from jtomo.times.fitting import Fit, Fitter
+from jtomo.times.identifying import Identification
+from jtomo.times.outliers import outlier_table
+from jtomo.times.panels import Law
+from jtomo.times.problem import TimeProblem
+from jtomo.times.reporting import Report
+from jtomo.times.splitting import split_trips
+from jtomo.times.uncertainty import Uncertainty, profile
+
+METHODS = ("mixture", "hard", "split")
+INTERVALS = ("fisher", "profile")
+
+
+class _Outcome(NamedTuple):
+    fit: Fit
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    converged: bool
+
+
+@job
+def estimate(
+    problem: TimeProblem,
+    key: Seed = 0,
+    *,
+    method: str = "mixture",
+    distribution: str = "normal",
+    interval: str = "fisher",
+    robust: bool = False,
+    time_of_day: Sequence[float] | None = None,
+    level: float = 0.95,
+    sampling: Sampling | None = None,
+) -> Result:
+    """Estimate each link's mean travel time, and its spread between vehicles, from the durations of trips.
+
+    Args:
+        problem: Routes and trips.
+        key: A seed, or a JAX key, for the starts.
+        method: `mixture` (method I), `hard` (its hard assignment) or `split` (method II).
+        distribution: `normal` or `lognormal` link times.
+        interval: `fisher` for the observed information, or `profile` for the links' profile likelihood.
+        robust: Discount the trips that look like stops or errors.
+        time_of_day: The hours at which periods of the day begin, such as `[7, 10, 16, 19]`. Each gets its own fit too.
+        level: The probability in each interval.
+        sampling: `chains` is the number of starts, and `max_seconds` the time allowed.
+    """
+    clock, sampling, law = Clock(), sampling or Sampling(), Law(distribution, robust)
+    check_choice("method", method, METHODS)
+    check_choice("interval", interval, INTERVALS)
+    check_level(level)
+    law.check(problem)
+    if not len(problem):
+        raise InputError(f"{problem.source}: there are no trips. Add some.")
+    periods = {} if time_of_day is None else _periods(problem, time_of_day)
+    fitter = Fitter([problem], law, sampling, clock)
+    ((fit, tables, warnings, converged),) = _outcomes(fitter, key, method, interval, level)
+    tables["outliers"] = odd = outlier_table(fit)
+    if len(odd):
+        advice = "They were discounted." if robust else "They count in full: --robust discounts them."
+        warnings.append(
+            f"{len(odd):,} of {len(problem):,} trips look like stops or errors (see outliers): "
+            f"{problem.source}, row {listing(odd['row'], 5)}. {advice}"
+        )
+    if empty := [name for name, trips in periods.items() if not len(trips)]:
+        warnings.append(f"No trip began in the period {listing(empty)}, which is left out.")
+    if periods := {name: trips for name, trips in periods.items() if len(trips)}:
+        batch = Fitter(list(periods.values()), law, sampling, clock)
+        parts = dict(zip(periods, _outcomes(batch, key, method, interval, level), strict=True))
+        for name in ("link_times", "route_times", "link_sums"):
+            frames = pd.concat({period: part.tables[name] for period, part in parts.items()}, names=["period"])
+            tables[f"{name}_by_period"] = frames.reset_index("period").reset_index(drop=True)
+        warnings += [f"{period}: {text}" for period, part in parts.items() for text in part.warnings]
+        converged &= all(part.converged for part in parts.values())
+    options = {"method": method, "distribution": distribution, "interval": interval, "robust": robust, "level": level}
+    options["time_of_day"] = None if time_of_day is None else [float(hour) for hour in time_of_day]
+    details = summary(
+        "times",
+        method,
+        options=options | sampling.options(),
+        seed=seed_of(key),
+        clock=clock,
+        converged=converged,
+        warnings=[*problem.notes, *warnings],
+        trips=len(problem),
+        unknown_routes=int((problem.route_of < 0).sum()),
+        skipped=problem.skipped,
+        outliers=len(odd),
+        log_likelihood=float(tables["iterations"]["log_likelihood"].iloc[-1]),
+        chains=fitter.starts,
+        starts_at_best=int((fit.rivals.value > fit.rivals.value.max() - 1e-3).sum()),
+    )
+    return Result(tables, details)
+
+
+def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: float) -> Iterator[_Outcome]:
+    fits = fitter.fit(key)
+    for period, (fit, assigned) in enumerate(zip(fits, fitter.harden(fits) if method == "hard" else fits, strict=True)):
+        known = Identification.of(fit.problem, fit.sums[0])
+        uncertainty = Uncertainty.of(fit, known)
+        reaches = profile(fitter, period, fit, uncertainty, known.links, level) if interval == "profile" else None
+        split = split_trips(fit, fitter) if method == "split" else None
+        report = Report(fit, known, uncertainty, level, (split or assigned).links, assigned, reaches)
+        tables, warnings, trace = report.tables(), report.warnings(), (split or assigned).trace
+        tables["parameters"] = parameter_table({"misfit": Estimates(uncertainty.misfit)})
+        tables["iterations"] = pd.DataFrame({"iteration": np.arange(len(trace)), "log_likelihood": trace})
+        converged = bool(fit.best.converged and assigned.best.converged and (split is None or split.converged))
+        if split is not None:
+            routes = fit.problem.routes
+            ids = {"route": np.array(routes.ids)[split.route], "link": np.array(routes.links)[split.link]}
+            ratios = np.where(known.links[split.link], split.ratios, np.nan)
+            tables["split_ratios"] = pd.DataFrame(ids | {"ratio": ratios})
+            if split.rescaled:
+                warnings.append(
+                    "Some links have few or no trips of their own, where the published splitting shrinks a link's time "
+                    "to zero. A rescaled form was used; --method mixture needs no such trips."
+                )
+        if not converged:
+            remedy = "Allow more time with --max-seconds." if fitter.out_of_time() else "Try more starts with --chains."
+            warnings.append(f"The fit stopped short of a maximum. {remedy}")
+        yield _Outcome(fit, tables, warnings, converged)
+
+
+def _periods(problem: TimeProblem, hours: Sequence[float]) -> dict[str, TimeProblem]:
+    """The trips that began in each period. The last period runs past midnight to the first."""
+    begins = np.asarray(hours, float)
+    if begins.ndim != 1 or not len(begins) or not ((begins >= 0) & (begins <= 24)).all():
+        raise InputError(f"time_of_day is {hours}. Give hours from 0 to 24, such as 7, 10, 16, 19.")
+    if problem.hours is None:
+        raise InputError(f"{problem.source}: a fit by time of day needs each trip's `entry` stamp. Add that column.")
+    problem.refuse(np.isnan(problem.hours), "a fit by time of day needs the trip's entry stamp. Fill it in.")
+    minutes = np.unique(np.rint(begins * 60).astype(int) % 1440)
+    labels = [f"{minute // 60:02}:{minute % 60:02}" for minute in minutes]
+    period_of = (np.searchsorted(minutes, problem.hours * 60 + 1e-9, side="right") - 1) % len(minutes)
+    names = [f"{begin}-{end}" for begin, end in zip(labels, np.roll(labels, -1), strict=True)]
+    return {name: problem.only(period_of == index) for index, name in enumerate(names)}

@@ -1,0 +1,152 @@
+"""Method I on the host: many starts for each period in one batch, of which the best is kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jtomo.base.clock import Clock
+from jtomo.chains import Sampling, devices
+from jtomo.chains.keys import Seed, host_generator
+from jtomo.times.climbing import STEPS_AT_ONCE, Climb, Point, Start, Task, climb
+from jtomo.times.groups import Groups
+from jtomo.times.likelihood import log_jacobian
+from jtomo.times.panels import Law, Panel, stacked_panel
+from jtomo.times.problem import TimeProblem
+from jtomo.times.starting import lower_bounds, starting_links
+
+_MOST_ROUNDS = 25
+# With more trips than this in mixtures, starts climb on binned durations, and only the best goes on to the exact ones.
+_MOST_EXACT = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One period's best climb, with the other starts as they ended."""
+
+    problem: TimeProblem
+    law: Law
+    kinds: Sequence[Groups]
+    panels: Sequence[Panel]
+    least: Float[np.ndarray, "link 2"]
+    best: Any
+    rivals: Any
+
+    @property
+    def links(self) -> Float[np.ndarray, "link 2"]:
+        return self.best.point.links
+
+    @cached_property
+    def trace(self) -> Float[np.ndarray, " iteration"]:
+        return self.best.trace[~np.isnan(self.best.trace)] + log_jacobian(self.problem, self.law)
+
+    def by_route(self, slots: Sequence[Any]) -> Float[np.ndarray, " route"]:
+        """Sum values that each panel has for its slots."""
+        size = len(self.problem.routes) + 1
+        parts = zip(self.panels, slots, strict=True)
+        return np.sum(
+            [np.bincount(panel.routes.ravel() + 1, np.ravel(part), size)[1:] for panel, part in parts], axis=0
+        )
+
+    @cached_property
+    def sums(self) -> Float[np.ndarray, "3 route"]:
+        """Each route's expected trips, and the sums of their residuals and squared residuals on the Gaussian scale."""
+        return np.stack([self.by_route([part.sums[..., i] for part in self.best.expansions]) for i in range(3)])
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, " route"]:
+        """The π of equation 11, and 0 in a pair that has no trip of unknown route."""
+        return self.by_route([weights * (weights.shape[1] > 1) for weights in self.best.point.weights])
+
+
+class Fitter:
+    """The trips of some periods, ready to be climbed."""
+
+    def __init__(self, periods: Sequence[TimeProblem], law: Law, sampling: Sampling, clock: Clock) -> None:
+        self.periods, self.law, self.clock, self.time_limit = periods, law, clock, sampling.time_limit
+        batches = [[kind(period) for period in periods] for kind in (Groups.known, Groups.unknown)]
+        batches = [batch for batch in batches if any(len(groups.trips) for groups in batch)]
+        self.kinds = list(zip(*batches, strict=True))
+        least = np.stack([lower_bounds(*pair, law.robust) for pair in zip(periods, self.kinds, strict=True)])
+
+        def task(coarse: bool) -> Task:
+            panels = tuple(stacked_panel(periods[0], batch, law, coarse) for batch in batches)
+            return Task(panels, least, np.array(False), law)  # pyright: ignore[reportArgumentType]
+
+        mixed = sum(len(period) if law.robust else (period.certain_route < 0).sum() for period in periods)
+        self.exact = task(False)
+        self.quick = task(True) if mixed > _MOST_EXACT else self.exact
+        work = sum(panel.values.size * panel.routes.shape[2] + panel.links.size for panel in self.quick.panels)
+        self.starts = sampling.chains or int(np.clip(2 ** int(np.log2(2e6 / work)), 2, 16 if mixed else 4))
+
+    def fit(self, key: Seed) -> list[Fit]:
+        """Maximise equation 11."""
+        points = []
+        for index, (period, kinds) in enumerate(zip(self.periods, self.kinds, strict=True)):
+            generators = [host_generator(key, start) for start in range(self.starts)]
+            links = starting_links(period, kinds, np.asarray(self.exact.least[index]), self.law.robust, generators)
+            for start, rng in enumerate(generators):
+                filled = [np.asarray(panel.routes[index]) >= 0 for panel in self.exact.panels]
+                weights = [slots * (rng.gamma(2, size=slots.shape) + 0.01 if start else 1.0) for slots in filled]
+                weights = tuple(part / np.maximum(part.sum(axis=1, keepdims=True), 1e-9) for part in weights)
+                points.append(Point(links[start], weights))  # pyright: ignore[reportArgumentType]
+        return self._best_of(_stack(points), hard=False)
+
+    def harden(self, fits: Sequence[Fit]) -> list[Fit]:
+        """Give each trip to its likeliest route and fit again until none moves (section 2.2.1), from every soft fit."""
+        return self._best_of(jax.tree.map(lambda *parts: np.concatenate(parts), *(f.rivals.point for f in fits)), True)
+
+    def run(self, task: Task, points: Point, period: Int[np.ndarray, " start"], pinned: Any = -1) -> Any:
+        """Climb from each point until it has converged, or time is up. Gives a `Climb` of arrays by start."""
+        size = len(period)
+        start = Start(points, period, np.broadcast_to(pinned, size), np.ones(size), np.zeros(size, int))  # pyright: ignore
+        with self.clock.phase("compile"):
+            now: Any = devices.map_starts(climb, task, start)
+        going = np.ones(size, bool)
+        for _ in range(_MOST_ROUNDS):
+            start = start._replace(point=now.point, caution=now.caution, steps=going * STEPS_AT_ONCE)
+            with self.clock.phase("sampling"):
+                new = devices.map_starts(climb, task, start)
+            trace = np.c_[now.trace, new.trace]
+            now = jax.tree.map(lambda a, b, go=going: np.where(go, a.T, b.T).T, new[:-1], now[:-1])
+            now = Climb(*now, trace)  # pyright: ignore
+            going = ~now.converged & ~now.stuck
+            if not going.any() or self.out_of_time():
+                break
+        return now
+
+    def out_of_time(self) -> bool:
+        return devices.largest(self.clock.elapsed)[0] > self.time_limit
+
+    def _best_of(self, points: Point, hard: bool) -> list[Fit]:
+        periods = np.arange(len(self.periods))
+        climbs = self.run(self.quick._replace(hard=np.array(hard)), points, periods.repeat(self.starts))
+        # Among starts that reached one maximum, prefer one that got all the way.
+        merit = (climbs.value + 1e-4 * climbs.converged).reshape(len(periods), -1)
+        best = pick(climbs, periods * self.starts + merit.argmax(axis=1))
+        if self.quick is not self.exact:
+            best = self.run(self.exact._replace(hard=np.array(hard)), best.point, periods)
+        return [
+            Fit(
+                self.periods[index],
+                self.law,
+                self.kinds[index],
+                pick(self.exact.panels, index),
+                np.asarray(self.exact.least[index]),
+                pick(best, index),
+                pick(climbs, slice(index * self.starts, (index + 1) * self.starts)),
+            )
+            for index in periods.tolist()
+        ]
+
+
+def pick(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

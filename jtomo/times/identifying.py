@@ -1,0 +1,111 @@
+"""Which links, and which sums of links, the trips determine."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg, sparse
+
+from jtomo.times.problem import TimeProblem
+
+# A route that no trip is known to have taken tells nothing unless the mixture gives it this many.
+_FEWEST_TRIPS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """`blind` spans the changes of link times that the trips cannot see. `swappable` routes could trade their trips."""
+
+    blind: Float[np.ndarray, "link direction"]
+    used: Bool[np.ndarray, " route"]
+    swappable: Bool[np.ndarray, " route"]
+
+    @classmethod
+    def of(cls, problem: TimeProblem, expected_trips: Float[np.ndarray, " route"]) -> Self:
+        """Proposition 2, on the routes that carry trips, and with the mixture's symmetries taken out."""
+        used = (problem.known_trips > 0) | (expected_trips >= _FEWEST_TRIPS)
+        blind = _null_space(problem.crossings[used])
+        swaps, swappable = _swaps(problem, used)
+        return cls(linalg.orth(np.c_[blind, swaps], 1e-8) if swaps.size else blind, used, swappable)
+
+    @cached_property
+    def links(self) -> Bool[np.ndarray, " link"]:
+        return np.linalg.norm(self.blind, axis=1) < 1e-6
+
+    def determines(self, sums: sparse.csr_array) -> Bool[np.ndarray, " sum"]:
+        """Whether each row's sum of link times is known."""
+        # A vector that is not orthogonal to the blind directions is almost surely not orthogonal to a random one.
+        probes = self.blind @ np.random.default_rng(0).normal(size=(self.blind.shape[1], 4))
+        return np.abs(sums @ probes).max(axis=1) < 1e-6
+
+    def known_sums(self, crossings: sparse.csr_array) -> sparse.csr_array:
+        """Independent sums of inseparable links that are known, the shortest first: what routes have of those links."""
+        parts = sparse.csr_array(crossings[self.used].multiply(~self.links))
+        parts.eliminate_zeros()
+        parts = parts[(np.diff(parts.indptr) > 0) & self.determines(parts)]
+        _, distinct = np.unique(_fingerprints(parts), return_index=True)
+        hidden, chosen = np.flatnonzero(~self.links), []
+        basis = np.zeros((len(hidden) - self.blind.shape[1], len(hidden)))
+        for row in sorted(distinct.tolist(), key=lambda row: (parts.indptr[row + 1] - parts.indptr[row], row)):
+            if len(chosen) == len(basis):
+                break
+            vector = parts[[row]].toarray()[0, hidden]
+            vector -= (basis[: len(chosen)] @ vector) @ basis[: len(chosen)]
+            if (norm := np.linalg.norm(vector)) > 1e-6:
+                basis[len(chosen)] = vector / norm
+                chosen.append(row)
+        return parts[np.array(chosen, int)]
+
+
+def _null_space(rows: sparse.csr_array) -> Float[np.ndarray, "link direction"]:
+    gram = (rows.T @ rows).toarray()
+    return linalg.eigh(gram, subset_by_value=(-np.inf, 1e-11 * max(gram.max(), 1)))[1]
+
+
+def _fingerprints(rows: sparse.csr_array) -> Float[np.ndarray, " row"]:
+    """Whole numbers, equal for equal rows, and linear in them."""
+    return rows @ np.random.default_rng(0).integers(2**40, size=rows.shape[1]).astype(float)
+
+
+def _swaps(
+    problem: TimeProblem, used: Bool[np.ndarray, " route"]
+) -> tuple[Float[np.ndarray, "link swap"], Bool[np.ndarray, " route"]]:
+    """The changes of link times that exchange two candidates' times, and leave every other route's as it was.
+
+    Candidates that differ by the same detour exchange together. Such a change leaves the likelihood as it is.
+    """
+    routes, links = problem.crossings.shape
+    unlabelled = (problem.open_trips > 0) & (problem.known_trips == 0)
+    candidates = np.where(unlabelled[problem.candidates], problem.candidates, -1)
+    one, other = (candidates[:, side].ravel() for side in np.triu_indices(candidates.shape[1], 1))
+    prints = _fingerprints(problem.crossings)
+    wanted = (one >= 0) & (other >= 0) & (used[one] | used[other]) & (prints[one] != prints[other])
+    if not wanted.any():
+        return np.zeros((links, 0)), np.zeros(routes, bool)
+    one, other = one[wanted], other[wanted]
+    detour, signs = (
+        np.unique(np.abs(prints[one] - prints[other]), return_inverse=True)[1],
+        np.sign(prints[one] - prints[other]),
+    )
+    changes = sparse.csr_array(
+        (np.r_[signs, -signs], (np.r_[detour, detour], np.r_[one, other])), (detour.max() + 1, routes)
+    )
+    bound = problem.crossings[used]
+    gram, swaps, swappable = (bound.T @ bound).toarray(), [], np.zeros(routes, bool)
+    inverse = linalg.pinvh(gram, rtol=1e-11)
+    # An unused candidate can take a used one's place only if its own time is free.
+    loose = np.abs(problem.crossings @ _null_space(bound).sum(axis=1)) > 1e-6
+    pulls, sizes = changes[:, used] @ bound, np.abs(changes[:, used]).sum(axis=1)
+    possible = (np.abs(quadratic_forms(pulls, inverse) - sizes) < 1e-6) & (np.abs(changes) @ (~used & ~loose) == 0)
+    swaps = (pulls[possible] @ inverse).T
+    swappable[changes[possible].indices] = True
+    return swaps, swappable
+
+
+def quadratic_forms(rows: sparse.csr_array, matrix: Float[np.ndarray, "link link"]) -> Float[np.ndarray, " row"]:
+    """aᵀ M a for each row a, a few rows at a time."""
+    step = max(1, 2**22 // len(matrix))
+    chunks = (rows[first : first + step] for first in range(0, rows.shape[0], step))
+    return np.concatenate([np.zeros(0), *(chunk.multiply(chunk @ matrix).sum(axis=1) for chunk in chunks)])

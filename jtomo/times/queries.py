@@ -1,0 +1,100 @@
+"""Questions that a result answers about one route, or about each trip. A saved result answers them too."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jtomo.base.errors import InputError, listing
+from jtomo.base.result import Result
+from jtomo.times.groups import Groups
+from jtomo.times.panels import STRAY_SHARE, Law
+from jtomo.times.problem import TimeProblem
+
+
+def route_distribution(result: Result, links: str | Sequence[str], period: str | None = None) -> Any:
+    """The travel time along any links, as a frozen SciPy distribution: `ppf` gives its percentiles.
+
+    `links` is a list of ids, or ids separated by spaces. It may cross inseparable links where their sum is known.
+    """
+    from scipy import stats  # Slow to import, and the command never needs it.
+
+    crossed = Counter(links.split() if isinstance(links, str) else map(str, links))
+    singles, sums = (_of_period(result, name, period) for name in ("link_times", "link_sums"))
+    if not crossed or (missing := set(crossed) - set(singles["link"])):
+        raise InputError(f"The result has no link {listing(sorted(missing)) if crossed else 'named'}. Check the ids.")
+    times = singles["link"].map(crossed).to_numpy(float)
+    known, hidden = singles["identified"].to_numpy(), singles["link"][~singles["identified"]]
+    parts = np.array([hidden.map(Counter(name.split())) for name in sums["links"]], float).reshape(
+        len(sums), len(hidden)
+    )
+    multiples = np.linalg.lstsq(parts.T, times[~known])[0]
+    if not np.allclose(multiples @ parts, times[~known], atol=1e-6):
+        names = listing(link for link in hidden if link in crossed)
+        raise InputError(f"The trips do not determine the time of link {names}. Choose a route over whole `link_sums`.")
+    terms, factors = pd.concat([singles[known], sums]), np.r_[times[known], multiples]
+    law = _law(result)
+    centre, variance = law.parameters(factors @ terms["estimate"].to_numpy(), factors @ terms["spread"].to_numpy() ** 2)
+    return (
+        stats.lognorm(np.sqrt(variance), scale=np.exp(centre))
+        if law.logarithmic
+        else stats.norm(centre, np.sqrt(variance))
+    )
+
+
+def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
+    """The probability that each trip took each of its routes (equation 16), as `row, route, probability`.
+
+    A trip of known route has one row. The probability is NaN where the pair's shares are not determined.
+    """
+    routes, law, hard = result["route_times"], _law(result), result.summary["method"] == "hard"
+    if routes["route"].tolist() != list(problem.routes.ids):
+        raise InputError("The result is for other routes. Give the routes that it was estimated from.")
+    groups, certain = Groups.unknown(problem), np.flatnonzero(problem.certain_route >= 0)
+    candidates, values = groups.routes[groups.group_of], law.gaussian(groups.durations)
+    centre, variance = law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
+    logs = (
+        -((values[:, None] - centre[candidates]) ** 2 / variance[candidates] + np.log(2 * np.pi * variance)[candidates])
+        / 2
+    )
+    if law.robust and not hard:
+        logs = np.logaddexp(
+            np.nan_to_num(logs, nan=-np.inf) + np.log1p(-STRAY_SHARE),
+            law.log_stray(values, groups.medians[groups.group_of])[:, None],
+        )
+    shares = np.where(candidates >= 0, routes["share"].to_numpy()[candidates], 0)
+    # A route that is too little used to have a time of its own takes no trip.
+    logs = np.where(np.isnan(logs) | (candidates < 0), -1e300, logs)
+    if hard:
+        chances = (np.arange(logs.shape[1]) == logs.argmax(axis=1, keepdims=True)) + 0 * shares.sum(
+            axis=1, keepdims=True
+        )
+    else:
+        chances = special.softmax(logs + np.log(np.maximum(shares, 1e-300)), axis=1)
+    trip, place = np.nonzero(candidates >= 0)
+    trips, route = np.r_[certain, groups.trips[trip]], np.r_[problem.certain_route[certain], candidates[trip, place]]
+    columns = {
+        "row": problem.rows[trips],
+        "route": np.array(problem.routes.ids, object)[route],
+        "probability": np.r_[np.ones(len(certain)), chances[trip, place]],
+    }
+    return pd.DataFrame(columns).iloc[np.argsort(trips, kind="stable")].reset_index(drop=True)
+
+
+def _law(result: Result) -> Law:
+    return Law(result.summary["options"]["distribution"], result.summary["options"]["robust"])
+
+
+def _of_period(result: Result, name: str, period: str | None) -> pd.DataFrame:
+    if period is None:
+        return result[name]
+    periods = (
+        result["link_times_by_period"]["period"].unique().tolist() if "link_times_by_period" in result.tables else []
+    )
+    if period not in periods:
+        raise InputError(f"The result has no period {period!r}. It has: {listing(periods) or 'none'}.")
+    frame = result[f"{name}_by_period"]
+    return frame[frame["period"] == period]

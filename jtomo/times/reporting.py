@@ -1,0 +1,121 @@
+"""From one period's fit to its tables and warnings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import sparse, special
+
+from jtomo.base.errors import listing
+from jtomo.base.tables import Estimates, table
+from jtomo.times.fitting import Fit
+from jtomo.times.identifying import Identification
+from jtomo.times.uncertainty import Uncertainty, at_floor
+
+PERCENTILES = (5, 50, 85, 95)
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """`links` and `assigned` are the chosen method's. `fit` is the mixture's, which gives every method its intervals."""
+
+    fit: Fit
+    known: Identification
+    uncertainty: Uncertainty
+    level: float
+    links: Float[np.ndarray, "link 2"]
+    assigned: Fit
+    profile: Float[np.ndarray, "2 link"] | None = None
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        problem, names = self.fit.problem, self.fit.problem.routes.links
+        each = sparse.eye_array(len(names), format="csr")
+        links = self._times(each, self.known.links, self.profile, link=names)
+        routes = self._times(problem.crossings, self.known.determines(problem.crossings), route=problem.routes.ids)
+        sums = self._times(self._sums, np.ones(len(self._sum_names), bool), links=pd.Series(self._sum_names, dtype=str))
+        trips = self.assigned.sums[0]
+        routes.insert(routes.columns.get_loc("spread") + 1, "share", self._shares())
+        return {
+            "link_times": links.assign(trips=(problem.crossings.T @ trips).round(2)),
+            "route_times": routes.assign(trips=trips.round(2), **self._percentiles(routes)),
+            "link_sums": sums.drop(columns="identified"),
+        }
+
+    def warnings(self) -> list[str]:
+        names, known = np.array(self.fit.problem.routes.links, object), self.known
+        floored, thin = at_floor(self.fit) & known.links[:, None], known.links & (self.uncertainty.freedom < 4)
+        unbounded = [] if self.profile is None else names[known.links & np.isnan(self.profile).any(axis=0)]
+        sums = f" Known sums are in link_sums: {listing(name.replace(' ', ' + ') for name in self._sum_names)}."
+        found = {
+            "The trips do not determine the time of link {}, which is left empty. Add trips that begin or end between "
+            "such links.": names[~known.links],
+            "Route {} could exchange times with another of its pair and fit as well. Give the route of a few such trips.": np.array(
+                self.fit.problem.routes.ids, object
+            )[known.swappable],
+            "The mean of link {} is held at zero: routes through it are no slower than those without.": names[
+                floored[:, 0]
+            ],
+            "The spread of link {} is held at its floor: the trips show no more than that.": names[floored[:, 1]],
+            "Link {} has too few trips for a dependable spread or interval.": names[thin],
+            "Another start fits nearly as well with link {} outside its interval. Give more trips with known routes.": names[
+                self._contested()
+            ],
+            "The profile interval of link {} was not found, so the observed information gives it.": unbounded,
+        }
+        warnings = [text.replace("{}", listing(ids)) for text, ids in found.items() if len(ids)]
+        if self._sum_names:
+            warnings[0] += sums
+        if self.uncertainty.misfit > 1:
+            warnings.append(
+                "The routes' mean times are not sums of the same link times, beyond chance: traffic may differ by turn "
+                f"or by hour. Intervals are {np.sqrt(self.uncertainty.misfit):.2f} times as wide to allow for it."
+            )
+        return warnings
+
+    @cached_property
+    def _sums(self) -> sparse.csr_array:
+        return self.known.known_sums(self.fit.problem.crossings)
+
+    @cached_property
+    def _sum_names(self) -> list[str]:
+        names, sums = np.array(self.fit.problem.routes.links, object), self._sums.sorted_indices()
+        rows = map(slice, sums.indptr[:-1], sums.indptr[1:])
+        return [" ".join(names[sums.indices[row]].repeat(sums.data[row].astype(int))) for row in rows]
+
+    def _times(
+        self, sums: sparse.csr_array, known: Bool[np.ndarray, " sum"], reaches: np.ndarray | None = None, **keys: object
+    ) -> pd.DataFrame:
+        (mean, variance), (sd, reach) = (sums @ self.links).T, self.uncertainty.of_sums(sums, self.level)
+        reaches = np.stack([reach, reach]) if reaches is None else np.where(np.isnan(reaches), reach, reaches)
+        # Hard assignment and splitting are biased, by about their distance from the maximum of the likelihood.
+        bias = mean - sums @ self.fit.links[:, 0]
+        below, above = np.hypot(reaches, special.ndtri(0.5 + self.level / 2) * bias)
+        columns = mean, np.hypot(sd, bias), np.maximum(mean - below, 0), mean + above, np.sqrt(variance)
+        *estimates, spread = (np.where(known, column, np.nan) for column in columns)
+        return table(Estimates(*estimates), **keys).assign(spread=spread, identified=known)  # pyright: ignore
+
+    def _shares(self) -> Float[np.ndarray, " route"]:
+        """Each route's share of its pair's trips of unknown route (equation 17), or of all if there are none."""
+        problem, pair_of = self.fit.problem, self.fit.problem.routes.pair_of
+        hard = self.assigned.by_route(
+            [part.sums[..., 0] * (part.sums.shape[1] > 1) for part in self.assigned.best.expansions]
+        )
+        mixed = self.fit.weights if self.assigned is self.fit else hard
+        parts = np.where(problem.open_trips > 0, np.where(mixed > 1e-7, mixed, 0), problem.known_trips)
+        parts = np.where(np.bincount(pair_of)[pair_of] == 1, 1, parts)
+        totals = np.bincount(pair_of, parts)[pair_of]
+        return np.where((totals > 0) & ~self.known.swappable, parts / np.maximum(totals, 1e-300), np.nan)
+
+    def _percentiles(self, routes: pd.DataFrame) -> dict[str, np.ndarray]:
+        centre, variance = self.fit.law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
+        values = centre + special.ndtri(np.array(PERCENTILES)[:, None] / 100) * np.sqrt(variance)
+        values = np.exp(values) if self.fit.law.logarithmic else np.maximum(values, 0)
+        return {f"p{percent:02}": column for percent, column in zip(PERCENTILES, values, strict=True)}
+
+    def _contested(self) -> Bool[np.ndarray, " link"]:
+        rivals = self.fit.rivals
+        close = rivals.value > rivals.value.max() - 1
+        gaps = np.abs(rivals.point.links[close, :, 0] - self.fit.links[:, 0]).max(axis=0)
+        return self.known.links & (gaps > 3 * np.sqrt(np.diag(self.uncertainty.covariance)))
