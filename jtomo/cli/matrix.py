@@ -1,2 +1,55 @@
-def matrix() -> None:
-    raise NotImplementedError
+"""`jtomo matrix`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option
+
+from jtomo.cli.options import Running, with_shared_options
+
+DEMO = "Four zones with costs and surveyed trip lengths (Carvalho's Example 2, from Ortúzar and Willumsen).", {}
+
+
+@with_shared_options
+def matrix(
+    options: Running,
+    *,
+    totals: Annotated[Path, Option(help="A table of zone, departures, arrivals.")],
+    costs: Annotated[Path | None, Option(help="A table of origin, destination, cost. Absent is forbidden.")] = None,
+    survey: Annotated[Path | None, Option(help="A table of origin, destination, trips that were seen.")] = None,
+    lengths: Annotated[Path | None, Option(help="A table of upper, trips: surveyed trips by cost band.")] = None,
+    method: Literal["mcmc", "furness"] = "mcmc",
+    model: Literal["hierarchical", "fixed", "dirichlet", "gravity"] = "hierarchical",
+    beta: Annotated[float | None, Option(help="A known beta in the deterrence exp(-beta × cost).")] = None,
+    alpha: Annotated[float | None, Option(help="A known alpha in the deterrence cost^-alpha.")] = None,
+    deterrence: Annotated[
+        Literal["exponential", "power", "combined"], Option(help="The form to fit: beta, alpha or both.")
+    ] = "exponential",
+    concentration: Annotated[float, Option(help="The dirichlet model's prior count for each pair.")] = 1.0,
+    survey_weight: Annotated[float, Option(help="Trips seen for each one listed: 0.05 if expanded 20 times.")] = 1.0,
+    balance: Annotated[
+        Literal["departures", "arrivals", "mean"] | None, Option(help="The sum to keep if the totals disagree.")
+    ] = None,
+) -> None:
+    """The trip matrix, from zone totals."""
+    import jtomo
+    from jtomo.cli.session import Session
+
+    session = Session(options, [totals, costs, survey, lengths], ["od_flows.csv", "trip_lengths.csv", "parameters.csv"])
+    sampling = session.sampling(options)
+    problem = jtomo.read_matrix(totals, costs, survey, lengths, reading=session.reading)
+    result = jtomo.matrix.estimate(
+        problem,
+        options.seed,
+        method=method,
+        model=model,
+        beta=beta,
+        alpha=alpha,
+        deterrence=deterrence,
+        concentration=concentration,
+        survey_weight=survey_weight,
+        balance=balance,
+        level=options.level,
+        sampling=sampling,
+    )
+    session.finish(result)

@@ -1,0 +1,165 @@
+"""Furness's method: T_ij = a_i b_j seed_ij with both margins met (Carvalho, equation 1.4).
+
+Rows and columns are scaled in turn, at two matrix-vector products a pass. Where that is slow, or the factors outgrow
+the floats, damped Newton steps on the logarithms take over. Derivatives come from the margin equations at the solution.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Matrix = Float[Array, "origin destination"]
+Totals = tuple[Float[Array, " origin"], Float[Array, " destination"]]
+_FEWEST_PASSES, _NEWTON_STEPS = 300, 400
+
+
+class Balanced(NamedTuple):
+    """A matrix, the largest relative error of its margins, and whether that is within the tolerance."""
+
+    trips: Matrix
+    error: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@jax.jit
+def furness(seed: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, tolerance: float | None = None) -> Balanced:
+    """Scale a non-negative seed to these margins. A zero in the seed stays zero.
+
+    `tolerance` is the relative error allowed in each margin: by default 1e-10, or 1e-5 in single precision.
+    Margins that cannot be met give finite trips and `converged=False`.
+    """
+    seed, *totals = _floats(seed, departures, arrivals)
+    fixed = lax.stop_gradient(seed)
+
+    def logarithm(seed: Matrix) -> Matrix:
+        return jnp.where(seed > 0, jnp.log(jnp.where(seed > 0, seed, 1)), -jnp.inf)
+
+    return _solve(fixed, lambda: logarithm(fixed), logarithm(seed), (totals[0], totals[1]), tolerance)
+
+
+@jax.jit
+def balance(
+    log_seed: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, tolerance: float | None = None
+) -> Balanced:
+    """`furness` for a seed given by its logarithm, which may be far below what a float can hold."""
+    log_seed, *totals = _floats(log_seed, departures, arrivals)
+    fixed = lax.stop_gradient(log_seed)
+    kernel = jnp.exp(fixed - _finite(fixed.max(axis=1, keepdims=True)))
+    return _solve(kernel, lambda: fixed, log_seed, (totals[0], totals[1]), tolerance)
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-10 if jnp.finfo(dtype).bits == 64 else 1e-5
+
+
+def _floats(*arrays: ArrayLike) -> list[Array]:
+    dtype = jnp.result_type(float, *arrays)
+    return [jnp.asarray(array, dtype) for array in arrays]
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def _error(sums: Array, totals: Array) -> Float[Array, ""]:
+    return jnp.max(jnp.abs(sums - totals) / jnp.where(totals > 0, totals, 1))
+
+
+def _solve(
+    kernel: Matrix, logs: Callable[[], Matrix], log_seed: Matrix, totals: Totals, tolerance: float | None
+) -> Balanced:
+    """`kernel` and `logs()` are the seed without derivatives. `log_seed` is computed only if one is asked for."""
+    limit, margins = default_tolerance(kernel.dtype) if tolerance is None else tolerance, lax.stop_gradient(totals)
+    trips, error = _scale(kernel, margins, limit)
+    trips, error = lax.cond(error <= limit, lambda: (trips, error), lambda: _newton(logs(), margins, limit))
+    return Balanced(_with_derivatives(trips, log_seed, *totals), error, error <= limit)
+
+
+def _scale(kernel: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[Array, ""]]:
+    departures, arrivals = totals
+    # Beyond this, an entry that underflowed in the kernel could matter.
+    largest = float(jnp.finfo(kernel.dtype).tiny) ** -0.35
+
+    def take_pass(carry: tuple) -> tuple:
+        passes, _, _, row_sums, _ = carry
+        rows = _ratio(departures, row_sums)
+        column_sums = rows @ kernel
+        columns = _ratio(arrivals, column_sums)
+        row_sums = kernel @ columns
+        error = jnp.maximum(_error(rows * row_sums, departures), _error(columns * column_sums, arrivals))
+        return passes + 1, rows, columns, row_sums, error
+
+    def unfinished(carry: tuple) -> Array:
+        passes, rows, columns, _, error = carry
+        return (passes < max(_FEWEST_PASSES, *kernel.shape)) & (error > limit) & in_range(rows, columns)
+
+    def in_range(rows: Array, columns: Array) -> Array:
+        return (rows.max() < largest) & (columns.max() < largest)
+
+    first = 0, jnp.ones_like(departures), jnp.ones_like(arrivals), kernel @ arrivals, jnp.array(jnp.inf, kernel.dtype)
+    _, rows, columns, _, error = lax.while_loop(unfinished, take_pass, first)
+    return rows[:, None] * kernel * columns[None], jnp.where(in_range(rows, columns), error, jnp.inf)
+
+
+def _newton(logs: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[Array, ""]]:
+    """Levenberg-Marquardt steps on the column factors, with the rows kept exact. The dual objective is convex."""
+    departures, arrivals = totals
+    precision = jnp.finfo(logs.dtype).eps
+
+    def fitted(logs: Matrix, margin: Array, axis: int) -> Matrix:
+        # The largest is taken off first, so that what is left keeps its digits.
+        logs = logs - _finite(logs.max(axis, keepdims=True))
+        return logs - _finite(logsumexp(logs, axis, keepdims=True)) + jnp.expand_dims(jnp.log(margin), axis)
+
+    def error_of(logs: Matrix) -> Array:
+        return jnp.maximum(_error(jnp.exp(logs).sum(axis=1), departures), _error(jnp.exp(logs).sum(axis=0), arrivals))
+
+    def take_step(carry: tuple) -> tuple:
+        steps, logs, damping, _ = carry
+        logs = fitted(fitted(logs, arrivals, 0), departures, 1)
+        trips = jnp.exp(logs)
+        change = _factor_changes(trips, jnp.zeros_like(departures), arrivals - trips.sum(axis=0), damping)[1]
+        moved = logs + change[None]
+        growth = _finite(logsumexp(moved, axis=1) - jnp.log(departures))
+        better = departures @ growth - arrivals @ change <= 16 * precision * departures.sum()
+        logs = jnp.where(better, fitted(moved, departures, 1), logs)
+        return steps + 1, logs, jnp.clip(damping * jnp.where(better, 0.2, 4), 64 * precision, 1), error_of(logs)
+
+    first = 0, fitted(logs, departures, 1), jnp.array(0.1, logs.dtype), jnp.array(jnp.inf, logs.dtype)
+    _, logs, _, error = lax.while_loop(lambda carry: (carry[0] < _NEWTON_STEPS) & (carry[3] > limit), take_step, first)
+    return jnp.exp(logs), error
+
+
+def _factor_changes(trips: Matrix, row_gaps: Array, column_gaps: Array, damping: Any) -> tuple[Array, Array]:
+    """The changes in the log factors that change the margins by these gaps, to first order."""
+    per_row, columns = _ratio(jnp.ones_like(row_gaps), trips.sum(axis=1)), trips.sum(axis=0)
+    scale = _ratio(jnp.ones_like(columns), jnp.sqrt(jnp.where(columns > 0, columns, 1)))
+    scaled, gauge = trips * scale[None], columns * scale
+    system = (1 + damping) * jnp.eye(len(columns), dtype=trips.dtype) - scaled.T @ (per_row[:, None] * scaled)
+    # Raising every column and lowering every row changes nothing, so that direction is pinned.
+    system += _ratio(jnp.outer(gauge, gauge), columns.sum())
+    column_changes = scale * jnp.linalg.solve(system, scale * (column_gaps - (per_row * row_gaps) @ trips))
+    return per_row * (row_gaps - trips @ column_changes), column_changes
+
+
+@jax.custom_jvp
+def _with_derivatives(trips: Matrix, log_seed: Matrix, departures: Array, arrivals: Array) -> Matrix:
+    return trips
+
+
+@_with_derivatives.defjvp
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    trips, (_, log_seed, departures, arrivals) = _with_derivatives(*primals), tangents
+    direct = jnp.where(trips > 0, trips * log_seed, 0)
+    gaps = departures - direct.sum(axis=1), arrivals - direct.sum(axis=0)
+    rows, columns = _factor_changes(trips, *gaps, 64 * jnp.finfo(trips.dtype).eps)
+    return trips, direct + trips * (rows[:, None] + columns[None])

@@ -1,0 +1,81 @@
+"""`--method mcmc`: run the matrix sampler, and summarise its draws."""
+
+import numpy as np
+
+from jtomo.base.clock import Clock
+from jtomo.base.errors import InputError
+from jtomo.base.tables import Estimates, from_draws, parameter_table
+from jtomo.chains import Plan, Run, Sampling, memory, run_chains
+from jtomo.chains.keys import Seed, as_key
+from jtomo.chains.run import posterior
+from jtomo.matrix.fit import Fit
+from jtomo.matrix.model import Model
+from jtomo.matrix.options import ModelOptions
+from jtomo.matrix.region import Region
+from jtomo.matrix.sampler import MatrixSampler
+from jtomo.matrix.starting import build, model_of, types_of
+from jtomo.matrix.summaries import cost_summaries, length_table, od_table
+
+# The moves, the mixture and the diagnostics take about this much for each pair, before any draw is kept.
+_BYTES_A_PAIR = 8000
+_FEW_DRAWS = 1000
+
+
+def sample_matrix(
+    region: Region, options: ModelOptions, key: Seed, level: float, sampling: Sampling, clock: Clock
+) -> Fit:
+    cells = region.support.size
+    if cells * _BYTES_A_PAIR > (free := memory.available()):
+        raise InputError(
+            f"Sampling {cells:,} pairs needs about {cells * _BYTES_A_PAIR / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB is free. Merge zones, or use --method furness."
+        )
+    model = model_of(region, options, key)
+    sampler, start = build(region, model, key, types_of(region))
+    # A step of the hierarchical model is several sweeps.
+    mixed = options.model == "hierarchical"
+    plan = Plan(
+        chains=int(np.clip(2 ** np.floor(np.log2(2**17 / cells)), 16 if cells > 2**15 else 32, 64)),
+        warmup=(10, 10, 10) if mixed else (40, 40, 40),
+        thin=1 if mixed else 4,
+        name=lambda quantity: _name(region, model, quantity),
+        inputs=(region.problem, options),
+        advice="Allow more time with --max-seconds and --resume, or use --method furness.",
+    )
+    run = run_chains(as_key(key), sampler, start, plan, sampling, clock)
+    assert isinstance(run.sampler, MatrixSampler)
+    errors = np.sqrt(run.variance / np.maximum(run.diagnostics.ess, 1))
+    doubts = run.sampler.law.doubts(run.mean[cells + 1 :], errors[cells + 1 :])
+    converged = run.converged and model.identified and not doubts
+    details = run.details | {"sweeps_per_step": int(run.sampler.law.sweeps())}
+    return _summarise(region, model, run, level)._replace(
+        converged=converged, warnings=model.warnings + run.warnings + doubts, details=details
+    )
+
+
+def _summarise(region: Region, model: Model, run: Run, level: float) -> Fit:
+    trips = run.draws["trips"]
+    flows = from_draws(trips, level)
+    if run.details["thin"] > 1 and trips.shape[0] * trips.shape[1] < _FEW_DRAWS:
+        # Few draws of a large matrix can be kept, while the running moments have seen every step.
+        mean, variance = (
+            part[: region.support.size].reshape(region.support.shape) for part in (run.mean, run.variance)
+        )
+        flows = flows._replace(estimate=region.expand(mean), sd=region.expand(np.sqrt(variance)))
+    scalars = {name: values.astype(float) for name, values in run.draws.items() if name != "trips"}
+    tables = {"od_flows": od_table(region, flows, model.seed)}
+    if region.problem.costs is not None:
+        scalars["mean_cost"], shares = cost_summaries(region, trips)
+        tables["trip_lengths"] = length_table(region, from_draws(shares, level))
+    parameters = {name: Estimates(value, 0, value, value) for name, value in model.held.items()}
+    tables["parameters"] = parameter_table(parameters | {name: from_draws(x, level) for name, x in scalars.items()})
+    variables = {"trips": (("origin", "destination"), trips)} | {name: ((), x) for name, x in scalars.items()}
+    draws = posterior(variables, origin=region.problem.origins, destination=region.problem.destinations)
+    return Fit(tables, run.converged, run.warnings, run.details, draws)
+
+
+def _name(region: Region, model: Model, quantity: int) -> str:
+    """Words for one of the quantities in `MatrixSampler.monitor`."""
+    if quantity < region.support.size:
+        return f"trips from {region.pair_name(quantity)}"
+    return ("the mean cost", *model.law.names)[quantity - region.support.size]
