@@ -1,0 +1,147 @@
+"""A problem under a choice of options, set up on the host, and its linear form about given flows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jtomo.base.errors import InputError
+from jtomo.chains import memory
+from jtomo.dynamic.design import UNSEEN_LEVEL_SD, Design
+from jtomo.dynamic.layout import Layout, Steps
+from jtomo.dynamic.parameters import Prior
+from jtomo.dynamic.profile import Profile, fit_profile, historical_flows
+from jtomo.dynamic.series import Learnable, Series
+
+
+class Linear(NamedTuple):
+    """Sums of cells, as `on_state` × their period's state + `on_noise` × ε, beyond the offsets."""
+
+    on_state: sparse.csr_array
+    on_noise: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicModel:
+    series: Series
+    relative: bool
+    profile: Profile
+    layout: Layout
+    steps: Steps
+    prior: Prior
+    growth: Float[np.ndarray, "period route"]
+
+    @classmethod
+    def of(
+        cls, series: Series, model: str, transition: str, noise: Learnable, count_error: Learnable, sampled: bool
+    ) -> Self:
+        if noise != "learn" and (isinstance(noise, str) or not 0 < noise < np.inf):
+            raise InputError(f"noise is {noise}. Give a positive variance, or learn.")
+        if transition == "historical" and not series.surveyed.any():
+            raise InputError("A historical transition comes from past route flows. Give them with --survey.")
+        relative = model == "relative"
+        layout = Layout.of(series, relative, sampled or not relative or transition != "diagonal" or noise != "learn")
+        profile, growth = fit_profile(series), np.ones(series.survey.shape)
+        # In the relative model the profile already carries these ratios, and F = I keeps them.
+        if transition == "historical" and not relative:
+            past = historical_flows(series, profile)
+            growth[1:] = past[1:] / past[:-1]
+        units = np.ones(layout.sizes.deviations) if relative else profile.usual.mean(axis=0)
+        learns_error = count_error == "learn" and series.error_base.any()
+        prior = Prior(
+            transition,
+            units,
+            np.array(series.dispersion),
+            None if noise == "learn" else np.array(float(noise)),
+            None if learns_error else np.array(0.0 if count_error == "learn" else float(count_error)),
+        )
+        return cls(series, relative, profile, layout, Steps.of(series, layout), prior, growth)
+
+    @property
+    def work(self) -> float:
+        """About how many multiplications one pass of the filter takes."""
+        (steps, width), states = self.steps.values.shape, sum(self.layout.sizes)
+        return steps * ((states + width) ** 2 * (width + 8) + self._dense * states**3)
+
+    @property
+    def _dense(self) -> bool:
+        return self.prior.transition == "full" or self.layout.sizes.carried > 0
+
+    def check_memory(self, chains: int) -> None:
+        (steps, width), states = self.steps.values.shape, sum(self.layout.sizes)
+        each = 8 * steps * ((2 + 3 * self._dense) * states**2 + 4 * width * (states + width))
+        if (needed := (chains + 1) * each) > (free := memory.available()):
+            fewer = f"--chains {free // each - 1}, " if free // each > 1 else ""
+            raise InputError(
+                f"{chains} chains over {states:,} states and {steps:,} steps need about {needed / 1e9:,.1f} GB of "
+                f"memory, and {free / 1e9:,.1f} GB is free. Use {fewer}fewer periods or routes, or --method map with "
+                "a diagonal transition and no lags, which needs no state for each route."
+            )
+
+    def design(self, flows: Float[np.ndarray, "period route"]) -> Design:
+        """The model's tangent at these flows. The paper's model is linear, and ignores them."""
+        sizes, (steps, width), seen = self.layout.sizes, self.steps.values.shape, self.series.surveyed.any(axis=0)
+        if self.relative:
+            scale, offset = flows, flows * (1 + np.log(self.profile.usual / flows))
+            doubt = self.profile.variance + (0 if sizes.levels else UNSEEN_LEVEL_SD**2 * ~seen)
+            parts, start = np.stack([flows, flows**2, doubt * flows**2]), np.zeros((2, len(seen)))
+        else:
+            scale, offset, parts = np.ones(flows.shape), np.zeros(flows.shape), np.zeros((3, *flows.shape))
+            start = np.stack([self.profile.usual[0], (UNSEEN_LEVEL_SD * self.prior.units) ** 2])
+        on_state, on_noise = self.linear(self.steps.sums, self.steps.period.repeat(width), scale)
+        observed_parts = np.zeros((3, steps * width, width))
+        for part, observed in zip(parts, observed_parts, strict=True):
+            blocks = (on_noise @ sparse.diags_array(part.ravel()) @ on_noise.T).tocoo()
+            observed[blocks.row, blocks.col % width] = blocks.data
+        terms = on_noise.tocoo()
+        return Design(
+            sizes=sizes,
+            period=self.steps.period,
+            last_step=np.bincount(self.steps.period).cumsum() - 1,
+            values=self.steps.values - (self.steps.sums @ offset.ravel()).reshape(steps, width),
+            observation=on_state.toarray().reshape(steps, width, -1),
+            variance=self.steps.variance,
+            error_base=self.steps.error_base,
+            noise_parts=parts,
+            observed_noise_parts=observed_parts.reshape(3, steps, width, width),
+            terms=np.stack(terms.coords),
+            times=terms.data,
+            offset=offset,
+            scale=scale,
+            loading=self.layout.loading.toarray(),
+            factor_kinds=self.layout.factor_kinds,
+            seen=seen,
+            growth=self.growth,
+            carry=self._carry(scale),
+            start=start,
+        )
+
+    def linear(
+        self, sums: sparse.csr_array, period: Int[np.ndarray, " sum"], scale: Float[np.ndarray, "period route"]
+    ) -> Linear:
+        """Write each sum of cells in terms of the state of its own `period`."""
+        sizes, terms, shape = self.layout.sizes, sums.tocoo(), (sums.shape[0], sum(self.layout.sizes))
+        departure, route = np.divmod(terms.col, scale.shape[1])
+        lag = period[terms.row] - departure
+
+        def gather(wanted: np.ndarray, values: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+            return sparse.csr_array((values[wanted], (terms.row[wanted], columns[wanted])), shape=(shape[0], size))
+
+        now = lag == 0
+        on_state = gather(now, terms.data * scale.flat[terms.col], route, scale.shape[1]) @ self.layout.loading
+        on_state += gather(~now, terms.data, self.layout.first_carried[route] + lag - 1, shape[1])
+        on_state += gather(now & bool(sizes.noises), terms.data, sum(sizes[:3]) + route, shape[1])
+        return Linear(on_state, gather(now & (not sizes.noises), terms.data, terms.col, scale.size))
+
+    def _carry(self, scale: Float[np.ndarray, "period route"]) -> Float[np.ndarray, "period carried state"]:
+        """Each carried flow of a period, in terms of the state of the period before."""
+        (periods, routes), layout, states = scale.shape, self.layout, sum(self.layout.sizes)
+        route = np.repeat(np.arange(routes), layout.longest_lags)
+        lag = np.arange(states - len(route), states) - layout.first_carried[route] + 1
+        period = np.arange(periods).repeat(len(route))
+        cell = (period - np.tile(lag, periods)) * routes + np.tile(route, periods)
+        rows = np.flatnonzero(cell >= 0)
+        sums = sparse.csr_array((np.ones(len(rows)), (rows, cell[rows])), shape=(len(cell), scale.size))
+        return self.linear(sums, period - 1, scale).on_state.toarray().reshape(periods, len(route), states)

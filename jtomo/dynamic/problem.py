@@ -1,0 +1,71 @@
+"""The data of the dynamic job."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jtomo.base.counts import LARGEST_COUNT, Counts
+from jtomo.base.errors import InputError
+from jtomo.base.routes import Routes
+from jtomo.dynamic.calendar import Calendar
+
+ALWAYS = np.iinfo(np.int64).min
+
+
+class Lags(NamedTuple):
+    """Periods from departure to passing a link. Each entry holds for departures in one slot, or `ALWAYS`."""
+
+    route: Int[np.ndarray, " entry"]
+    link: Int[np.ndarray, " entry"]
+    lag: Int[np.ndarray, " entry"]
+    slot: Int[np.ndarray, " entry"]
+
+
+NO_LAGS = Lags(*np.zeros((4, 0), np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicProblem:
+    """Counts y_t = Σ_lag A_lag x_{t−lag} of unknown route flows x, some of which a survey may have seen.
+
+    `counts` and `survey` have a row for each period of the `calendar`, with NaN for "not measured". `lags` number
+    the links as `routes.links` does. `notes` are warnings from reading the data, which every result repeats.
+    """
+
+    routes: Routes
+    counts: Counts
+    calendar: Calendar
+    survey: Float[np.ndarray, "period route"]
+    lags: Lags = NO_LAGS
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        shape = len(self.counts.periods), len(self.routes)
+        if self.survey.shape != shape:
+            raise InputError(f"The survey needs a period and a route: expected shape {shape}, got {self.survey.shape}.")
+        if ((self.survey < 0) | (self.survey > LARGEST_COUNT)).any():
+            raise InputError(f"A surveyed flow is impossible. Give 0 to {LARGEST_COUNT:g}, or NaN if it was not seen.")
+
+    @classmethod
+    def from_arrays(cls, incidence: Any, counts: Any, survey: Any = None, lags: Any = None, sd: Any = None) -> Self:
+        """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route) and lags
+        (link, route). NaN means not measured, and a survey shorter than the counts covers their first periods.
+        """
+        measured, routes = Counts.from_array(counts, sd), Routes.from_incidence(incidence)
+        if np.shape(incidence)[0] != len(measured.links):
+            raise InputError(f"The incidence matrix needs a row for each of {len(measured.links)} counted links.")
+        periods = len(measured.periods)
+        seen = np.zeros((0, len(routes))) if survey is None else np.atleast_2d(np.asarray(survey, float))
+        seen = np.pad(seen, ((0, max(periods - len(seen), 0)), (0, 0)), constant_values=np.nan)
+        calendar = Calendar(measured.periods, np.arange(periods))
+        if lags is None:
+            return cls(routes, measured, calendar, seen)
+        lags = np.asarray(lags, float)
+        if lags.shape != np.shape(incidence) or not ((lags >= 0) & (lags < periods) & (lags == lags.round())).all():
+            raise InputError(f"Lags need the incidence matrix's shape, and whole numbers from 0 to {periods - 1}.")
+        link, route = routes.incidence().nonzero()
+        lag = lags[np.array(routes.links, int)[link], route].astype(np.int64)
+        return cls(routes, measured, calendar, seen, Lags(route, link, lag, np.full(len(lag), ALWAYS)))

@@ -1,0 +1,125 @@
+"""Files to a `DynamicProblem`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jtomo.base.counts import LARGEST_COUNT, Counts
+from jtomo.base.routes import Routes
+from jtomo.dynamic.calendar import DAY, Calendar
+from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
+from jtomo.io.counts import read_counts
+from jtomo.io.formats import read_any
+from jtomo.io.periods import Periods, read_periods
+from jtomo.io.reading import Input, Reading
+from jtomo.io.routes import read_routes
+from jtomo.io.schema import Schema
+from jtomo.io.table import Table
+
+SURVEY = Schema("survey", [("period", "route", "flow")], wide=("period", "route", "flow"))
+LAGS = Schema("lags", [("route", "link", "lag")], ("period",))
+
+
+class _Grid(NamedTuple):
+    calendar: Calendar
+    values: Int[np.ndarray, " period"]
+    uneven: Int[np.ndarray, " stray"]
+
+
+def read_dynamic(
+    routes: Input | Routes,
+    counts: Input,
+    survey: Input | None = None,
+    lags: Input | None = None,
+    *,
+    reading: Reading | None = None,
+) -> DynamicProblem:
+    """Read the inputs of `jtomo.dynamic.estimate`, each from a path or a DataFrame."""
+    reading = replace(reading or Reading())
+    routes = read_routes(routes, reading)
+    measured, counted = read_counts(counts, reading, series=True)
+    table = None if survey is None else read_any(survey, SURVEY, reading)
+    surveyed = counted if table is None else _periods_like(table, counted)
+    calendar, values, uneven = _grid(surveyed.labels | counted.labels, counted.stamped)
+    if len(uneven):
+        message = "the period {} is out of step with the others. Periods must be evenly spaced, apart from gaps."
+        if table is not None and not np.isin(uneven, counted.values).any():
+            table.refuse(np.isin(surveyed.values, uneven), "period", message)
+        stray = np.isin(np.unique(counted.values), uneven)
+        raise measured.error(stray[:, None] & measured.measured, message.format(measured.periods[stray.argmax()]))
+
+    def on_calendar(grid: np.ndarray) -> np.ndarray:
+        spread = np.full((len(values), grid.shape[1]), np.nan)
+        spread[values.searchsorted(np.unique(counted.values))] = grid
+        return spread
+
+    sd = None if measured.sd is None else on_calendar(measured.sd)
+    measured = Counts(measured.links, calendar.labels, on_calendar(measured.values), sd, measured.source)
+    flows = np.full((len(values), len(routes)), np.nan)
+    if table is not None:
+        period, route = values.searchsorted(surveyed.values), _places(table, "route", routes.ids)
+        flow = table.numbers("flow", optional=True)
+        table.refuse(flow > LARGEST_COUNT, "flow", f"a flow of {{}} is impossible. Give 0 to {LARGEST_COUNT:g}.")
+        repeated = pd.Index(period * len(routes) + route).duplicated(keep=False)
+        table.refuse(repeated, "route", "this period is repeated for route {}. Keep one row for each period and route.")
+        flows[period, route] = flow
+    delays = NO_LAGS if lags is None else _read_lags(read_any(lags, LAGS, reading), routes, counted, calendar, values)
+    return DynamicProblem(routes, measured, calendar, flows, delays, reading.notes)
+
+
+def _periods_like(table: Table, counted: Periods) -> Periods:
+    periods, kind = read_periods(table, True), "time stamps" if counted.stamped else "whole numbers"
+    message = f"the period {{}} is not like the counts' periods, which are {kind}. Write both files the same way."
+    table.refuse(np.full(len(table), periods.stamped != counted.stamped), "period", message)
+    return periods
+
+
+def _grid(labels: dict, stamped: bool) -> _Grid:
+    """The even grid that the periods lie on, and those that are off it."""
+    values = np.array(sorted(labels), np.int64)
+    names, gaps, elapsed = [labels[value] for value in values.tolist()], np.diff(values), values - values[0]
+    if not stamped or not len(gaps):
+        step = int(np.gcd.reduce(gaps)) or (DAY if stamped else 1)
+        calendar = Calendar(names, elapsed // step, step, "microsecond" if stamped else "number", int(values[0]))
+        return _Grid(calendar, values, values[:0])
+    months = np.rint(elapsed / (30.44 * DAY)).astype(np.int64)
+    if gaps.min() >= 27 * DAY and (np.abs(elapsed / DAY - 30.44 * months) < 4).all() and (gaps != 28 * DAY).any():
+        step = int(np.gcd.reduce(months))
+        return _Grid(Calendar(names, months // step, step, "month", int(values[0])), values, values[:0])
+    days = np.rint(elapsed / DAY).astype(np.int64) * DAY
+    if gaps.min() >= DAY * 23 // 24 and (np.abs(elapsed - days) <= DAY // 24).all():
+        elapsed, gaps = days, np.diff(days)  # A change of the clocks makes a day an hour longer or shorter.
+    lengths, times = np.unique(gaps, return_counts=True)
+    finest = lengths[0] == np.gcd.reduce(lengths) and times[0] > 0.2 * len(gaps)
+    step = int(lengths[0] if finest else lengths[times.argmax()])
+    offsets, times = np.unique(elapsed % step, return_counts=True)
+    calendar = Calendar(names, elapsed // step, step, "microsecond", int(values[0]))
+    return _Grid(calendar, values, values[elapsed % step != offsets[times.argmax()]])
+
+
+def _places(table: Table, column: str, ids: Sequence[str]) -> Int[np.ndarray, " row"]:
+    places = pd.Index(ids).get_indexer(table.ids(column))
+    table.refuse(places < 0, column, f"{column} {{}} is not in the routes file. Correct the id, or remove the row.")
+    return places.astype(np.int64)
+
+
+def _read_lags(table: Table, routes: Routes, counted: Periods, calendar: Calendar, values: np.ndarray) -> Lags:
+    route, link, lag = _places(table, "route", routes.ids), _places(table, "link", routes.links), table.numbers("lag")
+    table.refuse(routes.incidence()[link, route] == 0, "link", "this route does not pass link {}. Correct either id.")
+    table.refuse(lag % 1 != 0, "lag", "the lag {} is not a whole number of periods. Round it.")
+    message = "the lag {} is as long as the whole series. Give lags in periods, not in seconds or minutes."
+    table.refuse(lag > max(len(values) - 1, 0), "lag", message)
+    slot = np.full(len(table), ALWAYS)
+    if "period" in table and (dated := table.ids("period", required=False) != "").any():
+        given = _periods_like(table.only(dated), counted).values
+        nearest = np.minimum(values.searchsorted(given), len(values) - 1)
+        steps, off = np.divmod(given - values[nearest], calendar.step)
+        message = "the period {} is out of step with the counts' periods. Give the period of departure."
+        table.only(dated).refuse((off != 0) | ((steps != 0) & (calendar.unit == "month")), "period", message)
+        slot[dated] = calendar.slots[nearest] + steps
+    first = table.first_of_each([table.ids("route"), table.ids("link"), slot], [lag], "the lag of route {} at link {}")
+    return Lags(route[first], link[first], lag[first].astype(np.int64), slot[first])
