@@ -54,6 +54,20 @@ class Counts:
         sd = None if self.sd is None else self.sd[:, wanted]
         return type(self)(links, self.periods, self.values[:, wanted], sd, self.source)
 
+    def hold_out(self, which: float | Sequence[str], generator: np.random.Generator) -> tuple[Self, list[str]]:
+        """The counts without some links, given by id or as a share to pick at random; and those links."""
+        counted = [link for link, seen in zip(self.links, self.measured.any(axis=0), strict=True) if seen]
+        if isinstance(which, int | float):
+            if not 0 <= which < 1:
+                raise InputError(
+                    f"holdout is {which}. Give a share of the counted links from 0 to under 1, such as 0.2."
+                )
+            number = min(max(round(which * len(counted)), int(which > 0)), max(len(counted) - 1, 0))
+            which = [counted[place] for place in sorted(generator.choice(len(counted), number, replace=False))]
+        if unknown := set(which) - set(counted):
+            raise InputError(f"holdout names link {listing(sorted(unknown))}, which has no count. Name counted links.")
+        return self.only(~np.isin(self.links, list(which))) if which else self, list(which)
+
     def on_routes(
         self, routes: Routes, exact: Bool[np.ndarray, "period link"]
     ) -> tuple[Bool[np.ndarray, " link"], list[str]]:

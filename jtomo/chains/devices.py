@@ -1,10 +1,12 @@
 """Spreading chains or starts over the visible devices, on one host or many."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -66,19 +68,27 @@ def map_starts(function: Callable[[Any, Any], Any], shared: PyTree, starts: PyTr
 
     Arrays in `shared` are traced and the rest is static, so one function compiles once for all data of a shape.
     """
-    size = len(jax.tree.leaves(starts)[0])
+    return map_chains(_each_start, (function, shared), starts, axis=0)
+
+
+def _each_start(shared: tuple[Callable[[Any, Any], Any], PyTree], starts: PyTree) -> PyTree:
+    return jax.vmap(partial(*shared))(starts)
+
+
+def map_chains(function: Callable[[Any, Any], Any], shared: PyTree, chains: PyTree, axis: int) -> PyTree:
+    """`function(shared, part)` on each device's part of arrays that, like the results, have their chains along `axis`."""
+    size = jax.tree.leaves(chains)[0].shape[axis]
     mesh, (arrays, static) = mesh_for(size), eqx.partition(shared, eqx.is_array)
-    return fetch(_map_starts(function, place(arrays, mesh, None), static, place(starts, mesh, 0), mesh), size, 0)
+    return fetch(
+        _map_chains(function, place(arrays, mesh, None), static, place(chains, mesh, axis), mesh, axis), size, axis
+    )
 
 
 @eqx.filter_jit
-def _map_starts(
-    function: Callable[[Any, Any], Any], arrays: PyTree, static: PyTree, starts: PyTree, mesh: Mesh
-) -> PyTree:
-    def on_device(arrays: PyTree, starts: PyTree) -> PyTree:
-        return jax.vmap(lambda start: function(eqx.combine(arrays, static), start))(starts)
+def _map_chains(function: Callable, arrays: PyTree, static: PyTree, chains: PyTree, mesh: Mesh, axis: int) -> PyTree:
+    def on_device(arrays: PyTree, chains: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), function(eqx.combine(arrays, static), chains))
 
-    split = PartitionSpec("chain")
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
-        arrays, starts
-    )
+    inputs = PartitionSpec(), specs(chains, axis)
+    results = jax.shard_map(on_device, mesh=mesh, in_specs=inputs, out_specs=PartitionSpec("chain"), check_vma=False)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), results(arrays, chains))

@@ -1,18 +1,20 @@
 """NumPyro's No-U-Turn kernel as a `Sampler`, so that it shares the driver's stopping rule, devices and checkpoints."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
-from numpyro.infer.hmc import HMCState, hmc
 
 from jtomo.chains.run import Run
 from jtomo.chains.sampler import Sampler
 from jtomo.chains.settings import superchain_of
+
+# NumPyro takes half a second to import, so it is loaded only once a kernel is needed.
+HMCState: TypeAlias = Any
 
 
 class Target(eqx.Module):
@@ -58,6 +60,8 @@ class Nuts(Sampler):
         return jax.vmap(self.target.draw)(keys, state.z) | {"diverging": state.diverging}
 
     def _kernel(self, position: Array) -> tuple[HMCState, Any]:
+        from numpyro.infer.hmc import hmc
+
         # NumPyro's `init` also configures its `sample`. Where only that is wanted, XLA drops the rest as unused.
         init, sample = hmc(lambda position: -self.target.log_density(position), algo="NUTS")
         state = init(

@@ -2,20 +2,44 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
+from scipy import sparse, special
 
+from jtomo.base.clock import Clock
+from jtomo.base.counts import Counts
+from jtomo.base.routes import Routes
 from jtomo.base.tables import Estimates, from_draws, from_normal, link_table, parameter_table, table
-from jtomo.chains import Run
+from jtomo.chains import Run, Sampling
+from jtomo.chains.keys import Seed, host_generator
 from jtomo.chains.run import posterior
-from jtomo.flows.hyper import HyperFit
+from jtomo.flows.hyper import HyperFit, fit_hyper
 from jtomo.flows.model import WEIGHT, FlowModel, Scales
 
 _FORECAST_DRAWS = 4096
+
+
+@dataclass(frozen=True)
+class Task:
+    """What an estimator is given."""
+
+    model: FlowModel
+    key: Seed
+    options: dict[str, Any]
+    sampling: Sampling
+    clock: Clock
+
+    @property
+    def level(self) -> float:
+        return self.options["level"]
+
+    @cached_property
+    def hyper(self) -> HyperFit:
+        return fit_hyper(self.model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,16 +56,16 @@ class Fit:
     draws: xr.Dataset | None = None
     route_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def tables(self, model: FlowModel, steps: int) -> dict[str, pd.DataFrame]:
+    def tables(self, model: FlowModel, counts: Counts, steps: int) -> dict[str, pd.DataFrame]:
         problem, routes, periods = model.problem, model.problem.routes, model.counts.periods
         each, pairs = sparse.eye_array(len(routes), dtype=np.int64, format="csr"), routes.pair_incidence()
-        links = list(dict.fromkeys([*routes.links, *problem.counts.links]))
+        links = all_links(routes, counts)
         tables = {
             "route_means": table(self.means(each), route=routes.ids).assign(**self.route_columns),
             "od_means": table(self.means(pairs), pair=routes.pairs),
             "route_flows": table(self.flows(each), period=periods, route=routes.ids),
             "od_flows": table(self.flows(pairs), period=periods, pair=routes.pairs),
-            "link_flows": link_table(self.flows(routes.incidence(links)), problem.counts.on(links), periods, links),
+            "link_flows": link_table(self.flows(routes.incidence(links)), counts.on(links), periods, links),
             "forecast": table(self.forecast, step=range(1, steps + 1), route=routes.ids),
             "parameters": parameter_table(self.parameters),
         }
@@ -50,19 +74,22 @@ class Fit:
         return tables
 
 
-def fit_from_draws(
-    model: FlowModel, hyper: HyperFit, run: Run, held: tuple[int, ...], level: float, generator: np.random.Generator
-) -> Fit:
-    """Summarise a run. Scales that were `held` at their estimates are reported from the normal approximation."""
+def all_links(routes: Routes, counts: Counts) -> list[str]:
+    return list(dict.fromkeys([*routes.links, *counts.links]))
+
+
+def fit_from_draws(task: Task, run: Run) -> Fit:
+    """Summarise a run. Scales that were held at their estimates are reported from the normal approximation."""
+    model, hyper, level, generator = task.model, task.hyper, task.level, host_generator(task.key, 1)
     draws, parameters = run.draws, parameters_at_mode(model, hyper, level)
     variables = {
         "route_mean": (["route"], draws["route_mean"]),
         "route_flow": (["period", "route"], draws["route_flow"]),
     }
-    for scale in set(model.learned) - set(held):
+    for scale in model.sampled:
         variables[Scales._fields[scale]] = [], draws["scales"][..., scale]
     if model.grows:
-        factors, kind = np.exp(draws["effects"]), model.effect_kind
+        factors, kind = np.exp(draws["effects"]), model.effect_kind[model.zone_effects]
         factors[..., 0] *= model.rescale
         variables["growth"] = [], factors[..., 0]
         variables["origin_growth"] = ["origin"], factors[..., kind == 1]
@@ -88,9 +115,28 @@ def fit_from_draws(
         parameters=parameters,
         converged=run.converged,
         warnings=run.warnings,
-        details=run.details | {"held_at_estimate": [Scales._fields[scale] for scale in held]},
+        details=run.details
+        | {"held_at_estimate": [Scales._fields[scale] for scale in model.learned if scale not in model.sampled]},
         draws=posterior(variables, route=model.problem.routes.ids, period=model.counts.periods, **labels),
     )
+
+
+def predictive(mean: np.ndarray, variance: np.ndarray, dispersion: float, level: float) -> Estimates:
+    """A coming period's flows, as the negative binomial law that adds the flows' scatter to the means' variance (Li, 5.1)."""
+    size = np.maximum(mean, 1e-12)
+    excess = np.maximum(dispersion + variance / size, 1e-6)
+    shape, chance, ends = size / excess, 1 / (1 + excess), []
+    for share in (0.5 - level / 2, 0.5 + level / 2):
+        # The Gamma quantile with these moments is within a few vehicles, and the exact distribution settles the rest.
+        end = np.rint(special.gammaincinv(size / (1 + excess), share) * (1 + excess))
+        moving = np.flatnonzero(~np.isnan(end))
+        for _ in range(8):
+            below, at = (special.betainc(shape[moving], end[moving] + step, chance[moving]) for step in (0, 1))
+            change = (at < share) * 1 - ((below >= share) & (end[moving] > 0))
+            end[moving] += change
+            moving = moving[change != 0]
+        ends.append(end)
+    return Estimates(mean, np.sqrt(size * (1 + excess)), *ends)
 
 
 def parameters_at_mode(model: FlowModel, hyper: HyperFit, level: float) -> dict[str, Estimates]:
@@ -107,7 +153,9 @@ def parameters_at_mode(model: FlowModel, hyper: HyperFit, level: float) -> dict[
     }
     factors = np.exp(hyper.effects) * np.where(model.effect_kind == 0, model.rescale, 1)
     log_sd = np.sqrt(np.maximum(hyper.around.effect_covariance().diagonal(), 0))
-    return parameters | _by_name(model.effect_names, log_normal(factors, log_sd))
+    return parameters | _by_name(
+        model.effect_names, log_normal(factors[model.zone_effects], log_sd[model.zone_effects])
+    )
 
 
 def _by_name(names: list[str], estimates: Estimates) -> dict[str, Estimates]:

@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from jtomo.base.errors import listing
 from jtomo.flows.linearised import Linearised
-from jtomo.flows.model import DESTINATION_SD, DISPERSION, ERROR, ORIGIN_SD, SCALE_SPREAD, WEIGHT, FlowModel, Scales
+from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCALE_SPREAD, WEIGHT, FlowModel, Scales
 
 _MOST_STEPS, _TOLERANCE = 100, 2e-3
-_SUSPECT_Z = 3.5
+_SUSPECT_Z, _REJECTING_Z = 3.5, 2.576
 
 
 class HyperFit(NamedTuple):
@@ -22,11 +22,37 @@ class HyperFit(NamedTuple):
     around: Linearised
     converged: bool
 
+    @property
+    def offsets(self) -> Float[np.ndarray, " scale"]:
+        """The logarithm of each scale, relative to the median of its prior."""
+        scales = np.array(self.scales)
+        return np.log(np.divide(scales, self.around.model.scales, out=np.ones(len(scales)), where=scales > 0))
+
+    @property
+    def prior(self) -> Float[np.ndarray, " route"]:
+        """The prior with the links' effects in it, which samplers hold at their estimates."""
+        model = self.around.model
+        return model.prior * np.exp(model.design @ np.where(model.effect_kind == 3, self.effects, 0))
+
 
 def fit_hyper(model: FlowModel) -> HyperFit:
-    """Alternate Gauss-Newton steps for the effects with average-information scoring for the scales."""
-    learned, offsets = list(model.learned), np.zeros(len(Scales._fields))
-    effects, log_scale_sd = np.zeros(len(model.effect_kind)), np.zeros_like(offsets)
+    """The mode, with the prior's weight set to that of a sample where it looks like one and the counts allow it.
+
+    Counts see only sums of many routes, so they take errors that neighbouring routes share for errors of each route,
+    and understate the weight. The sample's own weight is therefore kept unless they reject it at the 1% level.
+    """
+    fit = _ascend(model, np.zeros(len(Scales._fields)), np.zeros(len(model.effect_kind)), list(model.learned))
+    if LINK_SD not in model.learned or model.sample_weight is None:
+        return fit
+    if abs(np.log(model.sample_weight / fit.scales.prior_weight)) > _REJECTING_Z * fit.log_scale_sd[WEIGHT]:
+        return fit
+    offsets = fit._replace(scales=fit.scales._replace(prior_weight=model.sample_weight)).offsets
+    return _ascend(model, offsets, fit.effects, list(model.learned[1:]))._replace(log_scale_sd=fit.log_scale_sd)
+
+
+def _ascend(model: FlowModel, offsets: np.ndarray, effects: np.ndarray, learned: list[int]) -> HyperFit:
+    """Alternate Gauss-Newton steps for the effects with average-information scoring for the `learned` scales."""
+    log_scale_sd = np.zeros_like(offsets)
     damping, last = 1.0, 0.0
     for _ in range(_MOST_STEPS):
         scales, centre = (
@@ -38,7 +64,7 @@ def fit_hyper(model: FlowModel) -> HyperFit:
             return HyperFit(scales, log_scale_sd, effects, around, True)
         whitened = around.solve(_residuals(around, effects))
         effects_step = model.effect_variance(scales) * (around.link_loadings.T @ whitened.sum(axis=0)) - effects
-        score, information = _score(around, whitened)
+        score, information = _score(around, whitened, learned)
         covariance = np.linalg.inv(information + np.diag(SCALE_SPREAD[learned] ** -2))
         step = np.r_[covariance @ (score - offsets[learned] / SCALE_SPREAD[learned] ** 2), effects_step]
         log_scale_sd[learned] = np.sqrt(covariance.diagonal())
@@ -74,18 +100,20 @@ def _residuals(around: Linearised, effects: Float[np.ndarray, " effect"]) -> Flo
     return np.nan_to_num(model.counts.values - expected)
 
 
-def _score(around: Linearised, whitened: Float[np.ndarray, "period link"]) -> tuple[np.ndarray, np.ndarray]:
+def _score(
+    around: Linearised, whitened: Float[np.ndarray, "period link"], learned: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of the log-likelihood in the logarithms of the learned scales, and their average information."""
     model, scales = around.model, around.scales
     scores, pushes = [], []
-    for scale in model.learned:
+    for scale in learned:
         if scale in (DISPERSION, ERROR):
             error = 2 * (scales.count_error * model.error_base) ** 2
             changes = [scales.dispersion * around.scatter if scale == DISPERSION else np.diag(row) for row in error]
             trace = sum(np.sum(around.marginal_precision(t) * change) for t, change in enumerate(changes))
             push = np.array([change @ row for change, row in zip(changes, whitened, strict=True)])
         else:
-            loadings = around.link_loadings[:, model.effect_kind == {ORIGIN_SD: 1, DESTINATION_SD: 2}.get(scale)]
+            loadings = around.link_loadings[:, model.effect_kind == scale - ORIGIN_SD + 1]
             change = (
                 -around.scatter / scales[scale] if scale == WEIGHT else 2 * scales[scale] ** 2 * loadings @ loadings.T
             )

@@ -49,11 +49,15 @@ class Growth(eqx.Module):
 
     @classmethod
     def of(cls, model: FlowModel, fit: HyperFit, dtype: type) -> Self:
-        loadings, centre = model.merging @ fit.around.growth_loadings, model.grouped(fit.around.centre)
+        loadings, centre = (
+            model.merging @ fit.around.growth_loadings[:, model.zone_effects],
+            model.grouped(fit.around.centre),
+        )
+        kinds = model.effect_kind[model.zone_effects]
         information, axes = np.linalg.eigh((loadings.T @ loadings.multiply(1 / centre[:, None])).toarray())
-        shares = np.array([(axes[model.effect_kind == kind] ** 2).sum(axis=0) for kind in range(3)])
+        shares = np.array([(axes[kinds == kind] ** 2).sum(axis=0) for kind in range(3)])
         floats = (array.astype(dtype) for array in (axes, np.maximum(information, 0), shares))
-        return cls(model.effects_of, model.effect_kind, *floats)
+        return cls(model.effects_of, kinds, *floats)
 
     def factors(self, effects: Float[Array, "effect chain"]) -> Float[Array, "route chain"]:
         factors = jnp.exp(effects)

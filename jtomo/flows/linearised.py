@@ -14,11 +14,8 @@ from scipy import sparse
 from jtomo.flows.model import FlowModel, Scales
 
 _VALUES_AT_ONCE, _FEW_ENTRIES = 2**22, 48
-
-
-def variance_floor(counts: Float[np.ndarray, "period link"]) -> Float[np.ndarray, "period link"]:
-    """The variance of rounding, and a millionth of the count, which keep redundant and empty links invertible."""
-    return 1 / 12 + 1e-6 * np.nan_to_num(counts)
+# This share of a count is added to its variance, which keeps redundant and empty links invertible.
+_FLOOR = 1e-6
 
 
 def gram(incidence: sparse.csr_array, weights: Float[np.ndarray, " column"]) -> Float[np.ndarray, "link link"]:
@@ -58,9 +55,14 @@ class Linearised:
         return gram(self.model.incidence, self.model.grouped(self.means))
 
     @cached_property
+    def own_variance(self) -> Float[np.ndarray, " route"]:
+        """The variance of each route's mean, from the curvature of its Gamma prior once that is tilted to `means`."""
+        return self.means**2 / (self.scales.prior_weight * self.centre)
+
+    @cached_property
     def growth_loadings(self) -> sparse.csr_array:
         """The change in each route's mean for a unit of each growth effect."""
-        return sparse.csr_array(self.model.design.multiply(self.centre[:, None]))
+        return sparse.csr_array(self.model.design.multiply(self.means[:, None]))
 
     @cached_property
     def link_loadings(self) -> Float[np.ndarray, "link effect"]:
@@ -69,14 +71,19 @@ class Linearised:
     @cached_property
     def shared(self) -> Float[np.ndarray, "link link"]:
         """P."""
-        loadings = self.link_loadings
-        return self.scatter / self.scales.prior_weight + loadings * self.model.effect_variance(self.scales) @ loadings.T
+        model, loadings = self.model, self.link_loadings
+        own = (
+            self.scatter / self.scales.prior_weight
+            if self.means is self.centre
+            else gram(model.incidence, model.grouped(self.own_variance))
+        )
+        return own + loadings * model.effect_variance(self.scales) @ loadings.T
 
     @cached_property
     def precisions(self) -> Float[np.ndarray, "period link link"]:
         """The inverse of each S_t, with zeros for the links that were not measured."""
         counts = self.model.counts
-        noise = self.model.sd(self.scales.count_error) ** 2 + variance_floor(counts.values)
+        noise = self.model.sd(self.scales.count_error) ** 2 + _FLOOR * (1 + np.nan_to_num(counts.values))
         precisions = np.zeros((self.model.periods, *self.scatter.shape))
         for precision, seen, variance in zip(precisions, counts.measured, noise, strict=True):
             both = np.ix_(seen, seen)
@@ -92,11 +99,6 @@ class Linearised:
     def pooled_covariance(self) -> Float[np.ndarray, "link link"]:
         """W⁻¹."""
         return np.linalg.inv(self.precisions.sum(axis=0))
-
-    @cached_property
-    def link_covariance(self) -> Float[np.ndarray, "link link"]:
-        """The posterior covariance of the links' mean flows."""
-        return self.pooled_covariance - self.pooled_covariance @ self.pooled_precision @ self.pooled_covariance
 
     def solve(self, residuals: Float[np.ndarray, "period link"]) -> Float[np.ndarray, "period link"]:
         """Multiply by the inverse covariance of all the counts together."""
@@ -117,20 +119,18 @@ class Linearised:
 
     def variance(self, sums: sparse.csr_array, period: int | None = None) -> Float[np.ndarray, " sum"]:
         """The posterior variance of sums over routes: of their means, or of their flows in one period."""
-        model, weight = self.model, self.scales.prior_weight
-        through_links = sums.multiply(self.means[None]) @ model.merging.T @ model.incidence.T
-        features = sparse.hstack([through_links, sums @ self.growth_loadings], format="csr")
-        links, variance = model.incidence.shape[0], model.effect_variance(self.scales)
+        model, links, effects = self.model, len(self.scatter), self.model.effect_variance(self.scales)
+        parts = [self.own_variance] + [(1 + self.scales.dispersion) * self.means] * (period is not None)
+        through_links = [sums.multiply(part[None]) @ model.merging.T @ model.incidence.T for part in parts]
+        features = sparse.hstack([sums @ self.growth_loadings, *through_links], format="csr")
         # A sum's covariance with the links' mean flows is `with_links` times its features.
-        with_links = np.c_[np.eye(links) / weight, self.link_loadings * variance]
-        form, own = np.diag(np.r_[np.zeros(links), variance]), 1 / weight
-        if period is None:
-            form -= with_links.T @ self.pooled_precision @ with_links
-        else:
+        with_links = np.c_[self.link_loadings * effects, np.eye(links)]
+        form = -with_links.T @ self.pooled_precision @ with_links
+        form[np.diag_indices(len(effects))] += effects
+        if period is not None:
             # A flow is its mean plus scatter that only this period's counts have seen.
-            scatter = (1 + self.scales.dispersion) * np.eye(links, len(form))
-            between = with_links.T @ self.pooled_precision @ self.pooled_covariance @ self.precisions[period] @ scatter
-            form -= with_links.T @ self.pooled_precision @ with_links + between + between.T
-            form -= scatter.T @ self.marginal_precision(period) @ scatter
-            own += 1 + self.scales.dispersion
-        return np.maximum(own * (sums.power(2) @ self.means) + quadratic_forms(features, form), 0)
+            between = -with_links.T @ self.pooled_precision @ self.pooled_covariance @ self.precisions[period]
+            form = np.block([[form, between], [between.T, -self.marginal_precision(period)]])
+        variances = sums.power(2) @ sum(parts) + quadratic_forms(features, form)
+        # What is left of a sum that the counts fix is the floor alone.
+        return np.where(variances > 3 * _FLOOR * (1 + sums @ self.means), variances, 0)

@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from jtomo.base.clock import Clock
-from jtomo.chains import Plan, Sampling, run_chains
-from jtomo.chains.keys import Seed, as_key, host_generator
-from jtomo.flows.fit import Fit, fit_from_draws
-from jtomo.flows.hyper import HyperFit
+from jtomo.chains import Plan, run_chains
+from jtomo.chains.keys import as_key
+from jtomo.flows.fit import Fit, Task, fit_from_draws
 from jtomo.flows.model import FlowModel, Scales
 from jtomo.flows.sampler import FlowSampler
 from jtomo.flows.starting import build
 from jtomo.flows.system import System
 
 
-def sample_flows(model: FlowModel, hyper: HyperFit, key: Seed, options: dict, sampling: Sampling, clock: Clock) -> Fit:
-    sampler, start = build(model, hyper, key, options["proposal"], options["basis"])
+def sample_flows(task: Task) -> Fit:
+    model, options = task.model, task.options
+    sampler, start = build(model, task.hyper, task.key, options["proposal"], options["basis"])
     size, simple = len(sampler.anchor), sampler.collapsed and not model.learned
     # Every chain pays for warm-up, so the larger the problem and the slower it mixes, the fewer they are.
     plan = Plan(
@@ -25,9 +24,8 @@ def sample_flows(model: FlowModel, hyper: HyperFit, key: Seed, options: dict, sa
         inputs=(model.problem, options),
         advice="Allow more time with --max-seconds and --resume, or use --method map.",
     )
-    run = run_chains(as_key(key), sampler, start, plan, sampling, clock)
-    held = () if sampler.sampled else model.learned
-    return fit_from_draws(model, hyper, run, held, options["level"], host_generator(key, 1))
+    run = run_chains(as_key(task.key), sampler, start, plan, task.sampling, task.clock)
+    return fit_from_draws(task, run)
 
 
 def _name(model: FlowModel, sampler: FlowSampler, quantity: int) -> str:

@@ -25,6 +25,10 @@ Learnable: TypeAlias = float | Literal["learn"]
 # A relative error is taken on at least this count, so that a count of 0 is not exact.
 _SMALLEST_BASE = 10.0
 _NOT_SEEN = 0.5
+# With more latent flows than this, a scale would take thousands of sweeps to move, so it is held at its estimate.
+_MOST_FLOWS_FOR_SAMPLED_SCALES = 1200
+# With this many counts, errors that the routes through a link share can be told from those of single routes.
+_FEWEST_LINKS_FOR_LINK_GROWTH = 50
 
 
 class Scales(NamedTuple):
@@ -35,11 +39,12 @@ class Scales(NamedTuple):
     count_error: float
     origin_growth_sd: float
     destination_growth_sd: float
+    link_growth_sd: float
 
 
-WEIGHT, DISPERSION, ERROR, ORIGIN_SD, DESTINATION_SD = range(5)
+WEIGHT, DISPERSION, ERROR, ORIGIN_SD, DESTINATION_SD, LINK_SD = range(6)
 # The prior sd of the logarithm of each scale that is learned, and of the overall growth.
-SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7))
+SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7, 1.0))
 OVERALL_SPREAD = 1.0
 
 
@@ -55,6 +60,7 @@ class FlowModel:
         group_of: Each route's group. Routes that cross no counter have the number after the last group.
         prior: Positive prior flows, already scaled by `rescale` to the level of the counts if growth is learned.
         scales: The value of each scale, or the median of its prior if it is `learned`.
+        sampled: The learned scales that samplers update. On large problems they are held at their estimates.
     """
 
     problem: FlowProblem
@@ -67,6 +73,7 @@ class FlowModel:
     rescale: float
     scales: Scales
     learned: tuple[int, ...]
+    sampled: tuple[int, ...]
     warnings: list[str]
 
     @classmethod
@@ -101,13 +108,17 @@ class FlowModel:
         prior = prior * rescale
         # A learned weight centres on a prior that is 30% out on a typical vehicle's route. A weak one is 100% out.
         usual_weight = 1 / (1 + 0.1 * np.average(prior, weights=prior)) if grows else 1 / prior.mean()
+        large = incidence.shape[1] * len(counts.periods) > _MOST_FLOWS_FOR_SAMPLED_SCALES
+        by_link = grows and large and len(counts.links) >= _FEWEST_LINKS_FOR_LINK_GROWTH
         scales = Scales(
             usual_weight if prior_weight == "learn" else prior_weight,
             float(model == "negbin"),
             0.05 if count_error == "learn" else count_error,
-            *(0.2 * grows,) * 2,
+            0.2 * grows,
+            0.2 * grows,
+            0.03 * by_link,
         )
-        learns = grows, model == "negbin", count_error == "learn" and bool(base[:, kept].any()), grows, grows
+        learns = grows, model == "negbin", count_error == "learn" and bool(base[:, kept].any()), grows, grows, by_link
         if uses_prior and model == "negbin" and len(counts.periods) == 1:
             notes.append("One period says little about the dispersion, so its estimate rests mostly on its prior.")
         warnings = [*problem.notes, *warnings, *(notes if uses_prior else [])]
@@ -123,6 +134,7 @@ class FlowModel:
             rescale,
             scales,
             learned,
+            () if large else learned,
             warnings,
         )
 
@@ -148,6 +160,19 @@ class FlowModel:
     def grouped(self, values: Float[np.ndarray, " route"]) -> Float[np.ndarray, " group"]:
         return np.bincount(self.group_of, values)[: self.groups]
 
+    def shared_out(
+        self, values: Float[np.ndarray, " group"], like: Float[np.ndarray, " route"]
+    ) -> Float[np.ndarray, " route"]:
+        """Each group's value divided among its routes in proportion to `like`, which uncounted routes keep."""
+        weights = np.maximum(like, 1e-200)
+        return weights * np.append(values / self.grouped(weights), 1)[self.group_of]
+
+    def require_exact_counts(self, user: str) -> None:
+        if self.noisy.any():
+            raise InputError(
+                f"{user} needs exact counts. Drop --count-error and the sd column, or use mcmc, map or nuts."
+            )
+
     @cached_property
     def merging(self) -> sparse.csr_array:
         """Groups by routes: the matrix that `grouped` applies."""
@@ -168,17 +193,36 @@ class FlowModel:
 
     @cached_property
     def effect_kind(self) -> Int[np.ndarray, " effect"]:
-        """0 for the overall effect, 1 for an origin's and 2 for a destination's. Empty if growth is not learned."""
-        return np.repeat([0, 1, 2], [1, len(self.zones[0][1]), len(self.zones[1][1])] if self.grows else 0)
+        """0 for the overall effect, 1 for an origin's, 2 for a destination's and 3 for a link's, where they are learned."""
+        sizes = [1, len(self.zones[0][1]), len(self.zones[1][1]), len(self.counts.links) * (LINK_SD in self.learned)]
+        return np.repeat([0, 1, 2, 3], sizes if self.grows else 0)
+
+    @property
+    def zone_effects(self) -> slice:
+        """The effects before the links', which samplers update and results report."""
+        return slice(int((self.effect_kind < 3).sum()))
 
     @cached_property
     def design(self) -> sparse.csr_array:
-        """Routes by growth effects."""
+        """Routes by growth effects. A link's effect has a variance in inverse proportion to its volume."""
         if not self.grows:
             return sparse.csr_array((len(self.prior), 0))
-        return sparse.csr_array(
-            (np.ones(self.effects_of.size), (np.tile(np.arange(len(self.prior)), 3), self.effects_of.ravel()))
-        )
+        places = np.tile(np.arange(len(self.prior)), 3), self.effects_of.ravel()
+        zones = sparse.csr_array((np.ones(self.effects_of.size), places))
+        if LINK_SD not in self.learned:
+            return zones
+        volumes = self.incidence @ self.grouped(self.prior)
+        links = (self.incidence @ self.merging).T.multiply(np.sqrt(np.median(volumes) / volumes)[None])
+        return sparse.csr_array(sparse.hstack([zones, links], format="csr"))
+
+    @cached_property
+    def sample_weight(self) -> float | None:
+        """The weight of a prior that looks like a count of trips, perhaps multiplied up: its own Poisson error."""
+        prior = self.problem.prior
+        if prior is None or (prior % 1).any() or not prior.any():
+            return None
+        unit = np.gcd.reduce(prior.astype(np.int64))
+        return 1 / (unit * self.rescale) if (prior == unit).any() else None
 
     @property
     def effect_names(self) -> list[str]:
@@ -188,7 +232,7 @@ class FlowModel:
         )
 
     def effect_variance(self, scales: Scales) -> Float[np.ndarray, " effect"]:
-        return np.array([OVERALL_SPREAD, scales.origin_growth_sd, scales.destination_growth_sd])[self.effect_kind] ** 2
+        return np.array([OVERALL_SPREAD, *scales[ORIGIN_SD:]])[self.effect_kind] ** 2
 
     def group_name(self, group: int) -> str:
         members = [self.problem.routes.ids[route] for route in np.flatnonzero(self.group_of == group)]

@@ -17,7 +17,7 @@ from jtomo.chains.sampler import Host
 from jtomo.chains.special import negative_binomial_terms
 from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.learning import Evidence, Growth, evidence_of_flows, evidence_of_means, update_scale
-from jtomo.flows.model import DISPERSION, ERROR, ORIGIN_SD, SCALE_SPREAD, WEIGHT
+from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCALE_SPREAD, WEIGHT
 from jtomo.flows.unmerging import SMALLEST, Unmerger
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import Weights
@@ -202,7 +202,8 @@ class FlowSampler(Sampler):
                 evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods),
                 1 / weight + 1 / self.periods,
             )
-        log_sds = jnp.log(self.scales[ORIGIN_SD:]) + log_scales[ORIGIN_SD:]
+        medians = jnp.log(self.scales[ORIGIN_SD:LINK_SD])
+        log_sds = medians + log_scales[ORIGIN_SD:LINK_SD]
         given_weight = partial(evidence, weight=weight)  # pyright: ignore[reportCallIssue]
         effects = growth.update(
             stream.fork(0),
@@ -217,9 +218,8 @@ class FlowSampler(Sampler):
         state = state._replace(effects=effects)
         if WEIGHT not in self.sampled:
             return state
-        medians = jnp.log(self.scales[ORIGIN_SD:])
         log_sds = growth.update_sds(stream.fork(1), effects, log_sds, lambda sds: _log_prior(ORIGIN_SD, sds - medians))
-        state = state._replace(log_scales=log_scales.at[ORIGIN_SD:].set(log_sds - medians))
+        state = state._replace(log_scales=log_scales.at[ORIGIN_SD:LINK_SD].set(log_sds - medians))
         centre = self._group_centre(state)
         return self._learn_scale(stream.fork(2), state, WEIGHT, lambda weight: evidence(centre, weight)[0])
 

@@ -21,9 +21,6 @@ from jtomo.flows.unmerging import Unmerger
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import PROPOSALS, number_types
 
-# With more latent flows than this, a scale would take thousands of sweeps to move, so it is held at its estimate.
-MOST_FLOWS_FOR_SCALES = 1200
-
 
 def init(
     problem: FlowProblem,
@@ -80,15 +77,14 @@ def build(
     else:
         schedule = system.product.schedule(slack(centre, variance).ravel(), jump, flat)
 
-    sampled = model.learned if model.groups * model.periods <= MOST_FLOWS_FOR_SCALES else ()
-    offsets = np.log(np.divide(scales, model.scales, out=np.ones(len(scales)), where=np.array(scales) > 0))
+    sampled, offsets, zones = model.sampled, fit.offsets, model.zone_effects
     volumes = (np.where(model.noisy, part, 0) for part in (model.counts.values, model.fixed_sd, model.error_base))
     sampler = FlowSampler(
         schedule=schedule,
         anchor=centre.reshape(-1, 1).astype(real),
         centre=centre.reshape(-1, 1).astype(real),
         jump=np.array(jump, real),
-        prior=model.prior[:, None].astype(real),
+        prior=fit.prior[:, None].astype(real),
         group_of=model.group_of,
         scales=np.array(model.scales, real)[:, None],
         held=offsets[:, None].astype(real),
@@ -105,13 +101,8 @@ def build(
 
     shapes = scales.prior_weight * means + points[:, :, : model.groups].sum(axis=1)
     log_means = np.log(shapes / (scales.prior_weight + model.periods))[:, : 0 if sampler.collapsed else None]
-    effects = (
-        generator.multivariate_normal(
-            fit.effects, fit.around.effect_covariance(), SUPERCHAINS, check_valid="ignore", method="eigh"
-        )
-        if model.grows
-        else np.zeros((SUPERCHAINS, 0))
-    )
+    variances, axes = np.linalg.eigh(fit.around.effect_covariance()[zones, zones])
+    effects = fit.effects[zones] + generator.normal(size=(SUPERCHAINS, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
     log_scales = offsets + bool(sampled) * fit.log_scale_sd * generator.uniform(-2, 2, (SUPERCHAINS, len(scales)))
 
     def start(chains: int) -> FlowState:

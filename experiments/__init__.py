@@ -1,0 +1,1 @@
+"""The papers' results, reproduced on the public API. `python -m experiments` runs them all."""

@@ -1,0 +1,62 @@
+"""The closed-form log-likelihood of the counts."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jtomo.flows.incidence import Incidence, masked_cholesky
+from jtomo.flows.model import FlowModel, Learnable
+from jtomo.flows.problem import FlowProblem
+from jtomo.flows.system import System
+from jtomo.lattice.basis import independent_rows
+
+# The variance of rounding. It keeps the density bounded where a count is zero.
+_ROUNDING = 1 / 12
+
+
+class NormalLikelihood(eqx.Module):
+    """y_t ~ Normal(Aθ, (1 + α) A diag(θ) Aᵀ + diag(sd_t²) + I/12), which is close where counts are above about 10.
+
+    It is a pure function of the route means θ, for `jit`, `vmap`, `grad` and `numpyro.factor`. Exact counts that the
+    others imply are left out.
+    """
+
+    incidence: Incidence
+    group_of: Int[np.ndarray, " route"]
+    counts: Float[np.ndarray, "period link"]
+    fixed_sd: Float[np.ndarray, "period link"]
+    error_base: Float[np.ndarray, "period link"]
+    count_error: Float[np.ndarray, ""]
+
+    def __init__(self, problem: FlowProblem | FlowModel, count_error: Learnable = 0.0) -> None:
+        model = problem if isinstance(problem, FlowModel) else FlowModel.of(problem, count_error=count_error)
+        if model is not problem:
+            System(model).check(whole=False)
+        self.incidence, self.group_of = Incidence.of(model.incidence), model.group_of
+        self.fixed_sd, self.error_base = model.fixed_sd, model.error_base
+        self.count_error, self.counts = np.array(float(model.scales.count_error)), model.counts.values.copy()
+        for counts, exact in zip(self.counts, model.counts.measured & ~model.noisy, strict=True):
+            counts[np.delete(np.flatnonzero(exact), independent_rows(model.incidence[exact]))] = np.nan
+
+    def __call__(
+        self, route_means: Float[ArrayLike, " route"], dispersion: ArrayLike = 0.0, count_error: ArrayLike | None = None
+    ) -> Float[Array, ""]:
+        """The log-likelihood. `count_error` replaces the relative error that was given to the constructor, unless that was 0."""
+        grouped = jax.ops.segment_sum(route_means, self.group_of, self.incidence.shape[1])
+        return self.of_groups(grouped, dispersion, self.count_error if count_error is None else count_error)
+
+    def of_groups(
+        self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike
+    ) -> Float[Array, ""]:
+        expected, gram = self.incidence.times(means), (1 + jnp.asarray(dispersion)) * self.incidence.gram(means)
+
+        def one_period(counts: Array, sd: Array) -> Array:
+            seen = ~jnp.isnan(counts)
+            factor = masked_cholesky(gram, sd**2 + _ROUNDING, seen)
+            whitened = solve_triangular(factor, jnp.where(seen, jnp.nan_to_num(counts) - expected, 0), lower=True)
+            return -(whitened @ whitened + seen.sum() * jnp.log(2 * jnp.pi)) / 2 - jnp.log(jnp.diag(factor)).sum()
+
+        return jax.vmap(one_period)(self.counts, self.fixed_sd + jnp.asarray(count_error) * self.error_base).sum()
