@@ -22,7 +22,7 @@ def times(
     distribution: Literal["normal", "lognormal"] = "normal",
     interval: Literal["fisher", "profile"] = "fisher",
     robust: Annotated[bool, Option("--robust", help="Discount trips that look like stops or errors.")] = False,
-    time_of_day: Annotated[str | None, Option(help="Also fit the periods that begin at, say, 7,9:30,16,19.")] = None,
+    time_of_day: Annotated[str | None, Option(help="Also fit the periods that begin at 7,9:30,16 or hourly.")] = None,
     skip_invalid: Annotated[bool, Option("--skip-invalid", help="Drop and count invalid trips.")] = False,
 ) -> None:
     """Link travel times, from entry and exit stamps."""
@@ -32,7 +32,9 @@ def times(
     hours = None if time_of_day is None else _hours(time_of_day)
     session = Session(options, [routes, trips], [])
     sampling = session.sampling(options)
-    problem = jtomo.read_times(routes, trips, skip_invalid=skip_invalid, reading=session.reading)
+    problem = jtomo.read_times(
+        routes, trips, skip_invalid=skip_invalid, allow_zero=distribution == "normal", reading=session.reading
+    )
     result = jtomo.times.estimate(
         problem,
         options.seed,

@@ -18,8 +18,13 @@ MICROSECONDS_A_DAY = 86_400_000_000
 _HOUR = 3_600_000_000
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?"
 _CLOCK = r"(?P<hour>\d\d?)[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-_STAMP = rf"^(?:(?P<date>.*?)[T _])??{_CLOCK}(?P<suffix>.*)$"
-_COMPACT = r"^((?:19|20)\d{6})[T ]?(\d\d)(\d\d)(\d\d)"
+_STAMP = rf"^(?:(?P<date>.*?)[Tt _])??{_CLOCK}(?P<suffix>.*)$"
+# Odd spaces, stamps without colons, and the year after the time as Unix writes it.
+_RESPELLINGS = {
+    r"[\s\x{a0}\x{202f}]{2,}|[\t\x{a0}\x{202f}]": " ",
+    r"^((?:19|20)\d{6})[T ]?(\d\d)(\d\d)(\d\d)": r"\1 \2:\3:\4",
+    r"^([A-Za-z]{3} [A-Za-z]{3} \d\d?) (\d\d:.*) (\d{4})$": r"\1 \3 \2",
+}
 _SUFFIX = r"(?:([ap])\.?m\.?)? ?([a-z]*) ?(?:([+-])(\d\d?):?(\d\d)?)? ?(?:[\[(].*[\])])?"
 _MONTHS = {name: month for month, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
 # Hours from UTC. Where a name is used twice in the world, it is that of a clock that changes, which is when it matters.
@@ -88,8 +93,8 @@ def _parts(column: pd.Series) -> _Parts:
         # Plain ISO stamps throughout, the usual case, are read ten times as fast this way.
         time = text.cast(pyarrow.timestamp("us")).cast(pyarrow.int64()).to_numpy().astype(float)
         return _Parts(["1970-01-01"], np.zeros(len(text), int), time, np.full(len(text), np.nan))
-    text = compute.replace_substring_regex(text, r"[\s\x{a0}\x{202f}]{2,}|[\t\x{a0}\x{202f}]", " ")
-    text = compute.replace_substring_regex(text, _COMPACT, r"\1 \2:\3:\4")
+    for pattern, replacement in _RESPELLINGS.items():
+        text = compute.replace_substring_regex(text, pattern, replacement)
     found = compute.extract_regex(text, _STAMP)
 
     def distinct(name: str, default: Any) -> tuple[list[str], Int[np.ndarray, " row"]]:

@@ -24,18 +24,27 @@ TRIPS = Schema(
 
 
 def read_times(
-    routes: Input | Routes, trips: Input, *, skip_invalid: bool = False, reading: Reading | None = None
+    routes: Input | Routes,
+    trips: Input,
+    *,
+    skip_invalid: bool = False,
+    allow_zero: bool = True,
+    reading: Reading | None = None,
 ) -> TimeProblem:
     """Read the inputs of `jtomo.times.estimate`, each from a path or a DataFrame.
 
-    `skip_invalid` drops and counts the trips that would otherwise be refused.
+    `skip_invalid` drops and counts the trips that would otherwise be refused. Without `allow_zero`, that includes
+    trips that take no time, which log-normal link times cannot explain.
     """
     reading = replace(reading or Reading())
     routes = read_routes(routes, reading)
     table = read_any(trips, TRIPS, reading)
     route_of, pair_of, faults = _place(table, routes)
     durations = read_durations(table)
-    valid = _valid(table, faults + durations.faults, skip_invalid)
+    instant = Fault(
+        (durations.values == 0) & (not allow_zero), "the trip takes no time", "Correct it, or use normal times"
+    )
+    valid = _valid(table, [*faults, *durations.faults, instant], skip_invalid)
     return TimeProblem(
         routes,
         durations.values[valid],

@@ -40,6 +40,10 @@ def read_durations(table: Table) -> Durations:
         stamped = (
             (table.cells["entry"] != "") & (table.cells["exit"] != "") | (table.cells["duration"] == "")
         ).to_numpy()
+    if stamped.any() and not stamped.all():
+        table.reading.notes.append(
+            f"{table.name}: {(~stamped).sum():,} trips lack a stamp. Read their durations as seconds."
+        )
     values, hours, faults = np.full(len(table), np.nan), np.full(len(table), np.nan), []
     for rows, read in ((stamped, _from_stamps), (~stamped, _from_column)):
         if rows.any():

@@ -10,13 +10,13 @@ from jtomo.base.clock import Clock
 from jtomo.base.errors import InputError, check_choice, check_level, listing
 from jtomo.base.result import Result, summary
 from jtomo.base.tables import Estimates, parameter_table
-from jtomo.chains import Sampling
+from jtomo.chains import Sampling, memory
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, seed_of
 from jtomo.times.fitting import Fit, Fitter
 from jtomo.times.identifying import Identification
+from jtomo.times.laws import Law
 from jtomo.times.outliers import outlier_table
-from jtomo.times.panels import Law
 from jtomo.times.problem import TimeProblem
 from jtomo.times.reporting import Report
 from jtomo.times.splitting import split_trips
@@ -66,6 +66,7 @@ def estimate(
     law.check(problem)
     if not len(problem):
         raise InputError(f"{problem.source}: there are no trips. Add some.")
+    _check_memory(len(problem.routes.links))
     periods = {} if time_of_day is None else _periods(problem, time_of_day)
     fitter = Fitter([problem], law, sampling, clock)
     ((fit, tables, warnings, converged),) = _outcomes(fitter, key, method, interval, level)
@@ -133,6 +134,16 @@ def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: floa
             remedy = "Allow more time with --max-seconds." if fitter.out_of_time() else "Try more starts with --chains."
             warnings.append(f"The fit stopped short of a maximum. {remedy}")
         yield _Outcome(fit, tables, warnings, converged)
+
+
+def _check_memory(links: int) -> None:
+    """Intervals invert a dense matrix with a row for each link's mean and variance, and need three of its size."""
+    needed, free = 3 * 8 * (2 * links) ** 2, memory.available()
+    if needed > free:
+        raise InputError(
+            f"{links:,} links need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
+            f"At most {int(links * np.sqrt(free / needed)):,} would fit: join consecutive links, or split the network."
+        )
 
 
 def _periods(problem: TimeProblem, hours: Sequence[float]) -> dict[str, TimeProblem]:

@@ -12,12 +12,14 @@ from jaxtyping import Float, Int
 from jtomo.base.clock import Clock
 from jtomo.chains import Sampling, devices
 from jtomo.chains.keys import Seed, host_generator
-from jtomo.times.climbing import STEPS_AT_ONCE, Climb, Point, Start, Task, climb
+from jtomo.times.climbing import STEPS_AT_ONCE, Climb, Start, Task, climb
 from jtomo.times.groups import Groups
+from jtomo.times.laws import Law
 from jtomo.times.likelihood import log_jacobian
-from jtomo.times.panels import Law, Panel, stacked_panel
+from jtomo.times.panels import Panel, stacked_panels
 from jtomo.times.problem import TimeProblem
 from jtomo.times.starting import lower_bounds, starting_links
+from jtomo.times.stepping import Point
 
 _MOST_ROUNDS = 25
 # With more trips than this in mixtures, starts climb on binned durations, and only the best goes on to the exact ones.
@@ -57,10 +59,9 @@ class Fit:
         """Each route's expected trips, and the sums of their residuals and squared residuals on the Gaussian scale."""
         return np.stack([self.by_route([part.sums[..., i] for part in self.best.expansions]) for i in range(3)])
 
-    @cached_property
-    def weights(self) -> Float[np.ndarray, " route"]:
-        """The π of equation 11, and 0 in a pair that has no trip of unknown route."""
-        return self.by_route([weights * (weights.shape[1] > 1) for weights in self.best.point.weights])
+    def of_mixtures(self, slots: Sequence[Any]) -> Float[np.ndarray, " route"]:
+        """As `by_route`, over the trips of unknown route alone."""
+        return self.by_route([part * panel.mixed for panel, part in zip(self.panels, slots, strict=True)])
 
 
 class Fitter:
@@ -73,15 +74,13 @@ class Fitter:
         self.kinds = list(zip(*batches, strict=True))
         least = np.stack([lower_bounds(*pair, law.robust) for pair in zip(periods, self.kinds, strict=True)])
 
-        def task(coarse: bool) -> Task:
-            panels = tuple(stacked_panel(periods[0], batch, law, coarse) for batch in batches)
-            return Task(panels, least, np.array(False), law)  # pyright: ignore[reportArgumentType]
-
         mixed = sum(len(period) if law.robust else (period.certain_route < 0).sum() for period in periods)
-        self.exact = task(False)
-        self.quick = task(True) if mixed > _MOST_EXACT else self.exact
+        self.exact = Task(stacked_panels(periods[0], self.kinds, law), least, np.array(False), law)  # pyright: ignore
+        self.quick = self.exact
+        if mixed > _MOST_EXACT:
+            self.quick = self.exact._replace(panels=stacked_panels(periods[0], self.kinds, law, coarse=True))
         work = sum(panel.values.size * panel.routes.shape[2] + panel.links.size for panel in self.quick.panels)
-        self.starts = sampling.chains or int(np.clip(2 ** int(np.log2(2e6 / work)), 2, 16 if mixed else 4))
+        self.starts = sampling.chains or int(np.clip(2 ** int(np.log2(5e5 / work)), 4, 16 if mixed else 4))
 
     def fit(self, key: Seed) -> list[Fit]:
         """Maximise equation 11."""
@@ -100,10 +99,14 @@ class Fitter:
         """Give each trip to its likeliest route and fit again until none moves (section 2.2.1), from every soft fit."""
         return self._best_of(jax.tree.map(lambda *parts: np.concatenate(parts), *(f.rivals.point for f in fits)), True)
 
-    def run(self, task: Task, points: Point, period: Int[np.ndarray, " start"], pinned: Any = -1) -> Any:
+    def run(
+        self, task: Task, points: Point, period: Int[np.ndarray, " start"], pinned: Any = -1, caution: Any = 1.0
+    ) -> Any:
         """Climb from each point until it has converged, or time is up. Gives a `Climb` of arrays by start."""
         size = len(period)
-        start = Start(points, period, np.broadcast_to(pinned, size), np.ones(size), np.zeros(size, int))  # pyright: ignore
+        start = Start(
+            points, period, np.broadcast_to(pinned, size), np.broadcast_to(caution, size), np.zeros(size, int)
+        )  # pyright: ignore
         with self.clock.phase("compile"):
             now: Any = devices.map_starts(climb, task, start)
         going = np.ones(size, bool)
@@ -129,7 +132,7 @@ class Fitter:
         merit = (climbs.value + 1e-4 * climbs.converged).reshape(len(periods), -1)
         best = pick(climbs, periods * self.starts + merit.argmax(axis=1))
         if self.quick is not self.exact:
-            best = self.run(self.exact._replace(hard=np.array(hard)), best.point, periods)
+            best = self.run(self.exact._replace(hard=np.array(hard)), best.point, periods, caution=1e-4)
         return [
             Fit(
                 self.periods[index],

@@ -34,7 +34,9 @@ class Groups:
     @classmethod
     def _by(cls, problem: TimeProblem, labels: Int[np.ndarray, " trip"], routes: Int[np.ndarray, "label k"]) -> Self:
         trips = np.flatnonzero(labels >= 0)
-        trips = trips[np.lexsort((problem.durations[trips], labels[trips]))]
+        trips = trips[np.argsort(problem.durations[trips])]
+        # With a small type, NumPy's stable sort is a radix sort.
+        trips = trips[np.argsort(labels[trips].astype(np.min_scalar_type(len(routes))), kind="stable")]
         present = np.bincount(labels[trips], minlength=len(routes)) > 0
         width = (routes[present] >= 0).sum(axis=1).max(initial=1)
         return cls(routes[present, :width], (np.cumsum(present) - 1)[labels[trips]], problem.durations[trips], trips)

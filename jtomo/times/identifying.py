@@ -26,9 +26,11 @@ class Identification:
     def of(cls, problem: TimeProblem, expected_trips: Float[np.ndarray, " route"]) -> Self:
         """Proposition 2, on the routes that carry trips, and with the mixture's symmetries taken out."""
         used = (problem.known_trips > 0) | (expected_trips >= _FEWEST_TRIPS)
-        blind = _null_space(problem.crossings[used])
-        swaps, swappable = _swaps(problem, used)
-        return cls(linalg.orth(np.c_[blind, swaps], 1e-8) if swaps.size else blind, used, swappable)
+        blind, inverse = _factor(problem.crossings[used])
+        swaps, swappable = _swaps(problem, used, blind, inverse)
+        if swaps.size:
+            blind = np.c_[blind, linalg.orth(swaps - blind @ (blind.T @ swaps), 1e-8)]
+        return cls(blind, used, swappable)
 
     @cached_property
     def links(self) -> Bool[np.ndarray, " link"]:
@@ -36,9 +38,7 @@ class Identification:
 
     def determines(self, sums: sparse.csr_array) -> Bool[np.ndarray, " sum"]:
         """Whether each row's sum of link times is known."""
-        # A vector that is not orthogonal to the blind directions is almost surely not orthogonal to a random one.
-        probes = self.blind @ np.random.default_rng(0).normal(size=(self.blind.shape[1], 4))
-        return np.abs(sums @ probes).max(axis=1) < 1e-6
+        return _orthogonal(sums, self.blind)
 
     def known_sums(self, crossings: sparse.csr_array) -> sparse.csr_array:
         """Independent sums of inseparable links that are known, the shortest first: what routes have of those links."""
@@ -59,9 +59,24 @@ class Identification:
         return parts[np.array(chosen, int)]
 
 
-def _null_space(rows: sparse.csr_array) -> Float[np.ndarray, "link direction"]:
+def _factor(rows: sparse.csr_array) -> tuple[Float[np.ndarray, "link direction"], Float[np.ndarray, "link link"]]:
+    """An orthonormal basis of the null space of A, and a generalised inverse of AᵀA, by pivoted Cholesky."""
     gram = (rows.T @ rows).toarray()
-    return linalg.eigh(gram, subset_by_value=(-np.inf, 1e-11 * max(gram.max(), 1)))[1]
+    root, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-8)
+    seen, unseen = order[:rank] - 1, order[rank:] - 1
+    basis, inverse = np.zeros((len(gram), len(unseen))), np.zeros_like(gram)
+    basis[unseen, np.arange(len(unseen))] = 1
+    if rank:
+        basis[seen] = -linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:])
+        upper = np.triu(linalg.lapack.dpotri(root[:rank, :rank])[0])
+        inverse[np.ix_(seen, seen)] = upper + np.triu(upper, 1).T
+    return np.linalg.qr(basis).Q, inverse
+
+
+def _orthogonal(rows: sparse.csr_array, basis: Float[np.ndarray, "link direction"]) -> Bool[np.ndarray, " row"]:
+    # A row that is not orthogonal to a space is almost surely not orthogonal to a few random vectors in it.
+    probes = basis @ np.random.default_rng(0).normal(size=(basis.shape[1], 4))
+    return np.abs(rows @ probes).max(axis=1) < 1e-6
 
 
 def _fingerprints(rows: sparse.csr_array) -> Float[np.ndarray, " row"]:
@@ -70,7 +85,7 @@ def _fingerprints(rows: sparse.csr_array) -> Float[np.ndarray, " row"]:
 
 
 def _swaps(
-    problem: TimeProblem, used: Bool[np.ndarray, " route"]
+    problem: TimeProblem, used: Bool[np.ndarray, " route"], blind: np.ndarray, inverse: np.ndarray
 ) -> tuple[Float[np.ndarray, "link swap"], Bool[np.ndarray, " route"]]:
     """The changes of link times that exchange two candidates' times, and leave every other route's as it was.
 
@@ -92,14 +107,11 @@ def _swaps(
     changes = sparse.csr_array(
         (np.r_[signs, -signs], (np.r_[detour, detour], np.r_[one, other])), (detour.max() + 1, routes)
     )
-    bound = problem.crossings[used]
-    gram, swaps, swappable = (bound.T @ bound).toarray(), [], np.zeros(routes, bool)
-    inverse = linalg.pinvh(gram, rtol=1e-11)
     # An unused candidate can take a used one's place only if its own time is free.
-    loose = np.abs(problem.crossings @ _null_space(bound).sum(axis=1)) > 1e-6
-    pulls, sizes = changes[:, used] @ bound, np.abs(changes[:, used]).sum(axis=1)
-    possible = (np.abs(quadratic_forms(pulls, inverse) - sizes) < 1e-6) & (np.abs(changes) @ (~used & ~loose) == 0)
-    swaps = (pulls[possible] @ inverse).T
+    tied = ~used & _orthogonal(problem.crossings, blind)
+    pulls, sizes = changes[:, used] @ problem.crossings[used], np.abs(changes[:, used]).sum(axis=1)
+    possible = (np.abs(quadratic_forms(pulls, inverse) - sizes) < 1e-6) & (np.abs(changes) @ tied == 0)
+    swaps, swappable = (pulls[possible] @ inverse).T, np.zeros(routes, bool)
     swappable[changes[possible].indices] = True
     return swaps, swappable
 

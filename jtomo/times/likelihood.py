@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jtomo.base.errors import InputError
 from jtomo.times.groups import Groups
-from jtomo.times.panels import STRAY_SHARE, Law, Panel, stacked_panel
+from jtomo.times.laws import STRAY_SHARE, Law
+from jtomo.times.panels import Panel, stacked_panels
 from jtomo.times.problem import TimeProblem
 
 
@@ -26,6 +27,10 @@ class Expansion(NamedTuple):
     observed: Float[Array, "group k 3 k 3"]
     complete: Float[Array, "group k 3 3"]
     sums: Float[Array, "group k 3"]
+
+    @classmethod
+    def zeros(cls, groups: int, k: int) -> "Expansion":
+        return cls(*map(jnp.zeros, [(), (groups, k, 3), (groups, k, 3, k, 3), (groups, k, 3, 3), (groups, k, 3)]))
 
 
 def log_likelihood(
@@ -49,15 +54,14 @@ def log_likelihood(
     if means.shape != (links,) or spreads.shape != (links,) or shares.shape != (len(problem.routes),):
         raise InputError(f"Give a mean and a spread for each of {links} links, and a share for each route.")
     total = jnp.asarray(log_jacobian(problem, law))
-    for groups in (Groups.known(problem), Groups.unknown(problem)):
-        if len(groups.trips):
-            panel = Panel(*(part[0] for part in stacked_panel(problem, [groups], law)))
-            weights = jnp.where(panel.routes >= 0, shares[panel.routes] if groups.routes.shape[1] > 1 else 1.0, 0)
-            weights /= jnp.where(panel.sizes > 0, weights.sum(axis=1), 1)[:, None]
-            slots = _gaussian(_filled(panel, to_slots(panel, jnp.stack([means, spreads**2], 1), weights)), law)
-            values, log_stray = (cells.reshape(panel.group_of.size, -1) for cells in (panel.values, panel.log_stray))
-            log_density = _mix(slots[panel.group_of.ravel()], values, log_stray, law, False)[0]
-            total += jnp.vdot(panel.counts, log_density)
+    kinds = [groups for groups in (Groups.known(problem), Groups.unknown(problem)) if len(groups.trips)]
+    for stacked in stacked_panels(problem, [kinds], law):
+        panel = Panel(*(part[0] for part in stacked))
+        weights = jnp.where(panel.mixed, shares[panel.routes], panel.routes >= 0)
+        weights /= jnp.where(panel.sizes > 0, weights.sum(axis=1), 1)[:, None]
+        slots = _gaussian(_moments(panel, jnp.stack([means, spreads**2], 1), weights), law)
+        values, log_stray = (cells.reshape(panel.group_of.size, -1) for cells in (panel.values, panel.log_stray))
+        total += jnp.vdot(panel.counts, _mix(slots[panel.group_of.ravel()], values, log_stray, law, False)[0])
     return total
 
 
@@ -66,22 +70,21 @@ def log_jacobian(problem: TimeProblem, law: Law) -> float:
     return -float(np.log(problem.durations).sum()) if law.logarithmic else 0.0
 
 
-def to_slots(
-    panel: Panel, links: Float[Array, "link 2"], weights: Float[Array, "group k"]
-) -> Float[Array, "group k 3"]:
-    """Each slot's mean, variance (equations 2 and 3) and weight."""
-    sums = jax.ops.segment_sum(panel.crossings[:, None] * links[panel.links], panel.slots, weights.size)
-    return jnp.concatenate([sums.reshape(*weights.shape, 2), weights[..., None]], axis=-1)
+def to_slots(panel: Panel, links: Float[Array, "link 2"]) -> Float[Array, "slot 2"]:
+    """Each slot's mean and variance (equations 2 and 3)."""
+    return jax.ops.segment_sum(panel.crossings[:, None] * links[panel.links], panel.slots, panel.routes.size)
 
 
-def to_links(panel: Panel, slots: Float[Array, "group k 3"], size: int) -> Float[Array, "link 2"]:
-    """The transpose of `to_slots`, without the weights."""
-    return jax.ops.segment_sum(panel.crossings[:, None] * slots[..., :2].reshape(-1, 2)[panel.slots], panel.links, size)
+def to_links(panel: Panel, slots: Float[Array, "slot n"], size: int) -> Float[Array, "link n"]:
+    """The transpose of `to_slots`."""
+    return jax.ops.segment_sum(panel.crossings[:, None] * slots[panel.slots], panel.links, size)
 
 
-def expand(panel: Panel, moments: Float[Array, "group k 3"], law: Law, hard: Bool[Array, ""]) -> Expansion:
+def expand(
+    panel: Panel, links: Float[Array, "link 2"], weights: Float[Array, "group k"], law: Law, hard: Bool[Array, ""]
+) -> Expansion:
     """Weights are free, and charged n (Σw − 1): the maximum is the same, and has them sum to one (equation 12)."""
-    moments = _filled(panel, moments)
+    moments = _moments(panel, links, weights)
     slots = _gaussian(moments, law)
 
     def add_chunk(totals: tuple[Array, ...], chunk: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
@@ -116,7 +119,10 @@ def block_diagonal(blocks: Float[Array, "group k 3 3"]) -> Float[Array, "group k
     return blocks[:, :, :, None, :] * jnp.eye(blocks.shape[1])[:, None, :, None]
 
 
-def _filled(panel: Panel, moments: Float[Array, "group k 3"]) -> Float[Array, "group k 3"]:
+def _moments(
+    panel: Panel, links: Float[Array, "link 2"], weights: Float[Array, "group k"]
+) -> Float[Array, "group k 3"]:
+    moments = jnp.concatenate([to_slots(panel, links).reshape(*weights.shape, 2), weights[..., None]], axis=-1)
     return jnp.where(panel.routes[..., None] >= 0, moments, jnp.array([1.0, 1.0, 0.0]))
 
 

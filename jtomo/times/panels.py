@@ -1,58 +1,18 @@
 """Groups of trips as arrays of fixed shape, holding no more values than the likelihood needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jtomo.base.errors import check_choice
 from jtomo.times.groups import Groups, moments
+from jtomo.times.laws import Law
 from jtomo.times.problem import TimeProblem
 
-DISTRIBUTIONS = ("normal", "lognormal")
-STRAY_SHARE = 0.01
 _BINS = 24
+_MOST_PADDING = 10_000
 _VALUES_AT_ONCE = 2**15
-
-
-@dataclass(frozen=True)
-class Law:
-    """The law of a route's time. A robust one lets a trip be a stray, such as a stop or a misread stamp."""
-
-    distribution: str = "normal"
-    robust: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("distribution", self.distribution, DISTRIBUTIONS)
-
-    @property
-    def logarithmic(self) -> bool:
-        return self.distribution == "lognormal"
-
-    def check(self, problem: TimeProblem) -> None:
-        if self.logarithmic:
-            remedy = "Remove the row, or use --distribution normal."
-            problem.refuse(problem.durations == 0, f"a log-normal trip cannot take no time. {remedy}")
-
-    def gaussian(self, durations: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        """Durations on the scale where a route's are Gaussian."""
-        return np.log(durations) if self.logarithmic else durations
-
-    def parameters(self, mean: Any, variance: Any) -> tuple[Any, Any]:
-        """The mean and variance on that scale. A sum of log-normal times is taken as log-normal with its moments."""
-        if not self.logarithmic:
-            return mean, variance
-        xp = mean.__array_namespace__()
-        log_variance = xp.log1p(variance / mean**2)
-        return xp.log(mean) - log_variance / 2, log_variance
-
-    def log_stray(self, values: Float[np.ndarray, " n"], medians: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """The log density of strays on the Gaussian scale, times their share: log-Cauchy round the group's median."""
-        medians = np.where(medians > 0, medians, 1)
-        logs = values if self.logarithmic else np.log(np.maximum(values, 1e-3 * medians))
-        return np.log(STRAY_SHARE / np.pi / (1 + (logs - np.log(medians)) ** 2)) - (0 if self.logarithmic else logs)
 
 
 class Panel(NamedTuple):
@@ -71,34 +31,61 @@ class Panel(NamedTuple):
     counts: Float[Array, "chunk row value"]
     log_stray: Float[Array, "chunk row value"]
 
+    @property
+    def mixed(self) -> Bool[Array, "group candidate"]:
+        """The slots whose group has a choice of routes."""
+        return (self.routes >= 0) & ((self.routes >= 0).sum(axis=-1, keepdims=True) > 1)
+
 
 class _Points(NamedTuple):
     group_of: Int[np.ndarray, " point"]
     values: Float[np.ndarray, " point"]
     counts: Float[np.ndarray, " point"]
+    log_stray: Float[np.ndarray, " point"]
 
 
-def stacked_panel(problem: TimeProblem, batch: Sequence[Groups], law: Law, coarse: bool = False) -> Panel:
-    """A panel for each set of groups, along a new first axis. `coarse` approximates large mixtures by bins."""
-    points = [_points(groups, law, coarse) for groups in batch]
-    candidates = max(groups.routes.shape[1] for groups in batch)
-    per_group = [np.bincount(some.group_of) for some in points]
-    width = int(np.clip(2 ** np.ceil(np.log2(np.median(np.concatenate(per_group)) / 2)), 2, 64))
-    rows = _rounded(max((-(-sizes // width)).sum() for sizes in per_group))
-    chunks = -(-rows * width * candidates // _VALUES_AT_ONCE)
-    size = _rounded(max(len(groups.routes) for groups in batch))
-    entries = _rounded(max(np.diff(problem.crossings.indptr)[g.routes[g.routes >= 0]].sum() for g in batch))
+def stacked_panels(
+    problem: TimeProblem, periods: Sequence[Sequence[Groups]], law: Law, coarse: bool = False
+) -> tuple[Panel, ...]:
+    """Panels for each period's known and unknown groups, along a new first axis. `coarse` bins large mixtures."""
+    candidates = max(groups.routes.shape[1] for kinds in periods for groups in kinds)
+    known = sum(len(kinds[0].trips if law.robust else kinds[0].routes) for kinds in periods)
+    # One panel compiles in half the time of two, but pads each known route to the most candidates.
+    if known * candidates**2 < _MOST_PADDING:
+        return (_stacked_panel(problem, periods, law, coarse),)
+    batches = zip(*periods, strict=True)
+    return tuple(_stacked_panel(problem, [[groups] for groups in batch], law, coarse) for batch in batches)
+
+
+def _stacked_panel(problem: TimeProblem, periods: Sequence[Sequence[Groups]], law: Law, coarse: bool) -> Panel:
+    candidates = max(groups.routes.shape[1] for kinds in periods for groups in kinds)
+    joined = [_joined(kinds, candidates, law, coarse) for kinds in periods]
+    per_group = [np.bincount(points.group_of) for _, points in joined]
+    # A row costs about as much as four more values.
+    rows = {width: _rounded(max((-(-sizes // width)).sum() for sizes in per_group)) for width in (2, 8, 24, 48)}
+    width = min(rows, key=lambda width: rows[width] * (width + 4))
+    chunks = -(-rows[width] * width * candidates // _VALUES_AT_ONCE)
+    size = _rounded(max(len(routes) for routes, _ in joined))
+    entries = _rounded(max(np.diff(problem.crossings.indptr)[routes[routes >= 0]].sum() for routes, _ in joined))
     panels = [
-        (
-            *_slots(problem, groups, (size, candidates), entries),
-            *_rows(some, groups, law, (chunks, -(-rows // chunks), width)),
-        )
-        for groups, some in zip(batch, points, strict=True)
+        (*_slots(problem, routes, points, size, entries), *_rows(points, (chunks, -(-rows[width] // chunks), width)))
+        for routes, points in joined
     ]
     return Panel(*(np.stack(part) for part in zip(*panels, strict=True)))  # pyright: ignore[reportArgumentType]
 
 
-def _points(groups: Groups, law: Law, coarse: bool) -> _Points:
+def _joined(kinds: Sequence[Groups], width: int, law: Law, coarse: bool) -> tuple[Int[np.ndarray, "group k"], _Points]:
+    routes, parts = np.zeros((0, width), int), []
+    for groups in kinds:
+        group_of, values, counts = _points(groups, law, coarse)
+        log_stray = law.log_stray(values, groups.medians[group_of]) if law.robust else np.zeros(len(values))
+        parts.append((group_of + len(routes), values, counts, log_stray))
+        routes = np.r_[routes, np.pad(groups.routes, ((0, 0), (0, width - groups.routes.shape[1])), constant_values=-1)]
+    return routes, _Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _points(groups: Groups, law: Law, coarse: bool) -> tuple[np.ndarray, ...]:
+    """The group, value and weight of points that stand for the trips."""
     values, group_of = law.gaussian(groups.durations), groups.group_of
     if groups.routes.shape[1] == 1 and not law.robust:
         return _two_points(group_of, group_of, values)
@@ -109,38 +96,37 @@ def _points(groups: Groups, law: Law, coarse: bool) -> _Points:
         places = np.where(sizes > 2 * _BINS, bins.astype(int), ranks // 2)
         return _two_points(group_of, np.cumsum((ranks == 0) | (np.diff(places, prepend=0) != 0)) - 1, values)
     fresh = np.flatnonzero((ranks == 0) | (np.diff(values, prepend=0) != 0))
-    return _Points(group_of[fresh], values[fresh], np.diff(fresh, append=len(values)).astype(float))
+    return group_of[fresh], values[fresh], np.diff(fresh, append=len(values)).astype(float)
 
 
 def _two_points(
     group_of: Int[np.ndarray, " n"], bins: Int[np.ndarray, " n"], values: Float[np.ndarray, " n"]
-) -> _Points:
+) -> tuple[np.ndarray, ...]:
     """Two points with each bin's count, mean and variance, which are all that one Gaussian sees (appendix A)."""
     counts, means, variances = moments(bins, values)
     points = means[:, None] + np.sqrt(variances)[:, None] * [-1, 1]
-    return _Points(group_of[np.diff(bins, prepend=-1) > 0].repeat(2), points.ravel(), counts.repeat(2) / 2)
+    return group_of[np.diff(bins, prepend=-1) > 0].repeat(2), points.ravel(), counts.repeat(2) / 2
 
 
-def _slots(problem: TimeProblem, groups: Groups, shape: tuple[int, int], entries: int) -> list[np.ndarray]:
-    routes = np.full(shape, -1)
-    routes[: len(groups.routes), : groups.routes.shape[1]] = groups.routes
+def _slots(
+    problem: TimeProblem, routes: Int[np.ndarray, "group k"], points: _Points, size: int, entries: int
+) -> list[np.ndarray]:
+    routes = np.pad(routes, ((0, size - len(routes)), (0, 0)), constant_values=-1)
     filled = np.flatnonzero(routes >= 0)
     incidence = problem.crossings[routes.ravel()[filled]].tocoo()
     sparse = filled[incidence.row].astype(np.int32), incidence.col.astype(np.int32), incidence.data
-    sizes = np.pad(groups.sizes.astype(float), (0, shape[0] - len(groups.sizes)))
+    sizes = np.bincount(points.group_of, points.counts, size)
     return [routes, sizes, *(np.pad(part, (0, entries - len(part))) for part in sparse)]
 
 
-def _rows(points: _Points, groups: Groups, law: Law, shape: tuple[int, int, int]) -> list[np.ndarray]:
+def _rows(points: _Points, shape: tuple[int, int, int]) -> list[np.ndarray]:
     sizes = np.bincount(points.group_of)
     rows = -(-sizes // shape[2])
     shifts = (np.cumsum(rows) - rows) * shape[2] - (np.cumsum(sizes) - sizes)
     places = np.arange(len(points.values)) + shifts[points.group_of]
     group_of, cells = np.zeros(shape[0] * shape[1], np.int32), np.zeros((3, np.prod(shape)))
     group_of[places // shape[2]] = points.group_of
-    cells[0, places], cells[1, places] = points.values, points.counts
-    if law.robust:
-        cells[2, places] = law.log_stray(points.values, groups.medians[points.group_of])
+    cells[:, places] = points[1:]
     return [group_of.reshape(shape[:2]), *cells.reshape(3, *shape)]
 
 

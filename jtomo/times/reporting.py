@@ -99,10 +99,8 @@ class Report:
     def _shares(self) -> Float[np.ndarray, " route"]:
         """Each route's share of its pair's trips of unknown route (equation 17), or of all if there are none."""
         problem, pair_of = self.fit.problem, self.fit.problem.routes.pair_of
-        hard = self.assigned.by_route(
-            [part.sums[..., 0] * (part.sums.shape[1] > 1) for part in self.assigned.best.expansions]
-        )
-        mixed = self.fit.weights if self.assigned is self.fit else hard
+        best, soft = self.assigned.best, self.assigned is self.fit
+        mixed = self.fit.of_mixtures(best.point.weights if soft else [part.sums[..., 0] for part in best.expansions])
         parts = np.where(problem.open_trips > 0, np.where(mixed > 1e-7, mixed, 0), problem.known_trips)
         parts = np.where(np.bincount(pair_of)[pair_of] == 1, 1, parts)
         totals = np.bincount(pair_of, parts)[pair_of]

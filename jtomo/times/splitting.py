@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jtomo.times.fitting import Fit, Fitter
 
-MOST_STEPS = 20_000
+_MOST_STEPS = 20_000
 _STEPS_AT_ONCE = 500
 _OWN_SHARE = 0.02
+_TOLERANCE = 1e-12
 
 
 class Legs(NamedTuple):
@@ -32,12 +33,18 @@ class Legs(NamedTuple):
 
 
 class State(NamedTuple):
-    """The ratios, each route's step length, the links' Gaussian parameters, and equation 27 with its last gain."""
+    """The ratios, each route's step length, the links' Gaussian parameters, and equation 27.
+
+    `drift` is the last change of the log ratios, `streak` counts the steps since momentum was last dropped, and `gain`
+    is what the last step without momentum gained.
+    """
 
     ratios: Float[Array, " leg"]
     lengths: Float[Array, " route"]
     parameters: Float[Array, "link 2"]
     value: Float[Array, ""]
+    drift: Float[Array, " leg"]
+    streak: Float[Array, ""]
     gain: Float[Array, ""]
 
 
@@ -69,11 +76,19 @@ def split_trips(fit: Fit, fitter: Fitter) -> Split:
     floor = law.parameters(means, fit.least[:, 1])[1]
     legs = Legs(route, link, trips[route], (centres + shift)[route], variances[route], floor, np.array(1.0 * rescaled))  # pyright: ignore
     ratios = means[link] / np.bincount(route, means[link])[route]
-    state = State(ratios, np.ones(len(lengths)), np.ones((len(means), 2)), np.array(-np.inf), np.array(np.inf))  # pyright: ignore
+    state = State(
+        ratios,
+        np.ones(len(lengths)),
+        np.ones((len(means), 2)),
+        np.array(-np.inf),
+        0 * ratios,
+        np.zeros(()),
+        np.array(np.inf),
+    )  # pyright: ignore
     with fitter.clock.phase("compile"):
         jax.block_until_ready(iterate(legs, state, 0, law.logarithmic))
     traces, converged = [], False
-    while not converged and len(traces) * _STEPS_AT_ONCE < MOST_STEPS and not (traces and fitter.out_of_time()):
+    while not converged and len(traces) * _STEPS_AT_ONCE < _MOST_STEPS and not (traces and fitter.out_of_time()):
         with fitter.clock.phase("sampling"):
             state, trace, converged = jax.device_get(iterate(legs, state, _STEPS_AT_ONCE, law.logarithmic))
         traces.append(trace[~np.isnan(trace)])
@@ -90,7 +105,7 @@ def iterate(legs: Legs, state: State, steps: int, logarithmic: bool) -> tuple[St
     """Take up to `steps` steps, and give equation 27 after each."""
 
     def settled(state: State) -> Array:
-        return state.gain < 1e-11 * legs.trips.sum()
+        return state.gain < _TOLERANCE * legs.trips.sum()
 
     def advance(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
         state = _step(legs, carry[1], logarithmic)
@@ -113,8 +128,11 @@ def _step(legs: Legs, state: State, logarithmic: bool) -> State:
             return legs.mean + jnp.log(ratios), legs.variance
         return legs.mean * ratios, legs.variance * ratios**2
 
+    # The published alternation crawls along chains of links, so Nesterov's momentum carries it on while that helps.
+    ratios = jnp.maximum(state.ratios * jnp.exp(state.streak / (state.streak + 3) * state.drift), 1e-9)
+    ratios /= by_route(ratios)[legs.route]
     # Equations 30 and 31, or 37 and 38.
-    (centres, variances), trips = parts(state.ratios), jnp.maximum(by_link(legs.trips), 1e-9)
+    (centres, variances), trips = parts(ratios), jnp.maximum(by_link(legs.trips), 1e-9)
     means = by_link(legs.trips * centres) / trips
     spreads = jnp.maximum(by_link(legs.trips * (variances + (centres - means[legs.link]) ** 2)) / trips, legs.floor)
     mean, variance = means[legs.link], spreads[legs.link]
@@ -125,7 +143,6 @@ def _step(legs: Legs, state: State, logarithmic: bool) -> State:
         return density + legs.rescaled * jnp.log(ratios) - (centres if logarithmic else 0)
 
     # A Gauss–Newton step on each route's ratios that keeps their sum: for normal times, equations 33 and 34.
-    ratios = state.ratios
     before, slope = jax.jvp(per_trip, (ratios,), (jnp.ones_like(ratios),))
     ease = (
         variance * ratios**2
@@ -139,5 +156,10 @@ def _step(legs: Legs, state: State, logarithmic: bool) -> State:
     rose = gains >= 0
     value = jnp.vdot(legs.trips, before) + jnp.maximum(gains, 0).sum()
     lengths = jnp.where(rose, jnp.minimum(2 * state.lengths, 1), jnp.maximum(state.lengths / 4, 1e-6))
-    gain = value - state.value - jnp.minimum(gains, 0).sum()
-    return State(jnp.where(rose[legs.route], tried, ratios), lengths, jnp.stack([means, spreads], 1), value, gain)
+    ratios, gain = jnp.where(rose[legs.route], tried, ratios), value - state.value
+    helped, plain = gain > _TOLERANCE * legs.trips.sum(), state.streak == 0
+    new = ratios, lengths, jnp.stack([means, spreads], 1), value, jnp.log(ratios / state.ratios)
+    kept = jax.tree.map(lambda new, old: jnp.where(gain >= 0, new, old), new, state[:5])
+    # A route whose step was refused may yet gain from a shorter one.
+    gain = jnp.where(plain, gain - (gain >= 0) * jnp.minimum(gains, 0).sum(), state.gain)
+    return State(*kept, jnp.where(helped, state.streak + 1, 0), gain)

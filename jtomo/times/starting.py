@@ -14,7 +14,8 @@ _ROUNDS = 25
 def lower_bounds(problem: TimeProblem, kinds: Sequence[Groups], robust: bool) -> Float[np.ndarray, "link 2"]:
     """Means are positive. Variances have a floor, since equation 11 is unbounded as one shrinks onto a single trip.
 
-    The floor is a typical link's spread for a link with one trip, and falls fast to a thousandth of that.
+    The floor is a typical link's spread for a link with one trip, and falls fast with more: to a hundredth of that,
+    or a thousandth if some trips cross that link alone.
     """
     crossings, typical_time = problem.crossings, float(np.mean(problem.durations)) if problem.durations.any() else 1.0
     lengths, typical = crossings.sum(axis=1), (0.1 * typical_time) ** 2
@@ -23,7 +24,8 @@ def lower_bounds(problem: TimeProblem, kinds: Sequence[Groups], robust: bool) ->
         if (varied := variances > (1e-9 * typical_time) ** 2).any():
             typical = np.median(variances[varied])
     known, unknown = crossings.T @ problem.known_trips, crossings.T @ problem.open_trips
-    ratio = np.maximum(1 / np.maximum(known + unknown, 1) ** 2, np.where(known < 2, 1e-2, 1e-3))
+    own = crossings.T @ (problem.known_trips * (lengths == 1))
+    ratio = np.maximum(1 / np.maximum(known + unknown, 1) ** 2, np.where(own < 2, 1e-2, 1e-3))
     # In a mixture, a route could also shrink onto the many trips that rounding has made equal.
     unit = next((unit for unit in (60, 1) if len(problem) > 50 and not (problem.durations % unit).any()), 0)
     rounding = np.where((unknown > 0) | robust, unit**2 / 12 / lengths.max(), 0)

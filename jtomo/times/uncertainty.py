@@ -63,7 +63,7 @@ def _mean_covariance(fit: Fit) -> Float[np.ndarray, "link link"]:
     information = np.zeros((2 * size, 2 * size))
     for panel, weights, expansion in zip(fit.panels, fit.best.point.weights, fit.best.expansions, strict=True):
         groups, k = weights.shape
-        blocks = _without_weights(expansion.observed, (weights > 1e-6) & (k > 1))
+        blocks = _without_weights(expansion.observed, (weights > 1e-6) & np.asarray(panel.mixed))
         middle = sparse.bsr_array((blocks, np.arange(groups), np.arange(groups + 1)), shape=(2 * k * groups,) * 2)
         incidence = sparse.csr_array((panel.crossings, (panel.slots, panel.links)), shape=(groups * k, size))
         both = sparse.kron(incidence, sparse.eye_array(2), format="csr")
