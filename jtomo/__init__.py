@@ -4,13 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jtomo import dynamic, flows, kalman, matrix, times
+    from jtomo import dynamic, flows, kalman, matrix, network, report, times
     from jtomo.base.errors import InputError
     from jtomo.base.result import Result
     from jtomo.base.routes import Routes
     from jtomo.chains import Sampling
+    from jtomo.io.demand import read_demand
     from jtomo.io.dynamic import read_dynamic
+    from jtomo.io.exports import write_geojson, write_omx, write_sumo_routes
     from jtomo.io.flows import read_flows
+    from jtomo.io.formats import read_network
     from jtomo.io.matrix import read_matrix
     from jtomo.io.reading import Reading
     from jtomo.io.times import read_times
@@ -25,11 +28,18 @@ __all__ = [
     "flows",
     "kalman",
     "matrix",
+    "network",
+    "read_demand",
     "read_dynamic",
     "read_flows",
     "read_matrix",
+    "read_network",
     "read_times",
+    "report",
     "times",
+    "write_geojson",
+    "write_omx",
+    "write_sumo_routes",
 ]
 
 # Names load on first use, so that `jtomo --help` does not wait for JAX. Any other public name is a subpackage.
@@ -39,6 +49,11 @@ _HOMES = {
     "Routes": "base.routes",
     "Sampling": "chains",
     "Reading": "io.reading",
+    "read_demand": "io.demand",
+    "read_network": "io.formats",
+    "write_geojson": "io.exports",
+    "write_omx": "io.exports",
+    "write_sumo_routes": "io.exports",
     "read_dynamic": "io.dynamic",
     "read_flows": "io.flows",
     "read_matrix": "io.matrix",

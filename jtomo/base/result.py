@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -13,6 +14,7 @@ import xarray as xr
 
 from jtomo.base import storage
 from jtomo.base.clock import Clock
+from jtomo.base.errors import check_choice
 from jtomo.base.files import staged
 
 
@@ -44,6 +46,16 @@ class Result:
         """Write a CSV file for each table, summary.json and draws.nc, in place of an earlier result in the folder."""
         with storage.replacing(Path(folder)), staged(Path(folder)) as scratch:
             storage.write(scratch, self.tables, self.summary, self.draws)
+
+    def plot(self, name: str | None = None) -> Any:
+        """One of the Matplotlib figures of `jtomo.report`, such as `matrix` for `plot_matrix`. By default the main one."""
+        # Looked up when called, so that results do not depend on Matplotlib or on the layers above them.
+        report = import_module("jtomo.report")
+        name = name or {"times": "link_times", "dynamic": "series"}.get(self.summary["job"], "estimates")
+        check_choice(
+            "name", name, [plot[5:] for plot in report.__all__ if plot.startswith("plot_") and plot != "plot_map"]
+        )
+        return getattr(report, f"plot_{name}")(self)
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:

@@ -61,21 +61,26 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], dict[str, Any], xr.Data
 
 @contextmanager
 def replacing(folder: Path, keep: Sequence[Path] = ()) -> Iterator[None]:
-    """Once a new result is in the folder, remove the files that only the result before it had, except `keep`."""
-    before = _files(folder)
+    """Once a new result is in the folder, remove the files that only the same job's last result had, except `keep`."""
+    job, before = _files(folder)
     yield
-    for name in before - _files(folder):
+    for name in before - _files(folder)[1] if job == _files(folder)[0] else ():
         if (folder / name).resolve() not in [path.resolve() for path in keep]:
             (folder / name).unlink(missing_ok=True)
 
 
-def _files(folder: Path) -> set[str]:
+def job_in(folder: Path) -> str | None:
+    """The job whose result the folder holds."""
+    return _files(folder)[0]
+
+
+def _files(folder: Path) -> tuple[str | None, set[str]]:
     try:
         summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
         names = {f"{Path(name).name}.csv" for name in summary["tables"]}
-        return names | {"draws.nc"} if summary["has_draws"] else names
+        return summary["job"], names | {"draws.nc"} if summary["has_draws"] else names
     except (OSError, ValueError, KeyError, TypeError):
-        return set()
+        return None, set()
 
 
 def _kind(column: pd.Series) -> str:
@@ -93,14 +98,11 @@ def _write_table(path: Path, frame: pd.DataFrame, kinds: dict[str, str]) -> None
 
 
 def _read_table(path: Path, kinds: dict[str, str]) -> pd.DataFrame:
-    types = {"flag": bool, "integer": np.int64, "number": float, "text": str}
-    frame = pd.read_csv(
-        path,
-        dtype={column: types[kind] for column, kind in kinds.items()},
-        keep_default_na=False,
-        na_values={column: [""] for column, kind in kinds.items() if kind == "number"},
-        float_precision="round_trip",
-    )
+    types = {"flag": "bool", "integer": "int64", "number": "float64", "text": "string"}
+    convert = arrow_csv.ConvertOptions(column_types={column: types[kind] for column, kind in kinds.items()})
+    frame = arrow_csv.read_csv(
+        path, parse_options=arrow_csv.ParseOptions(newlines_in_values=True), convert_options=convert
+    ).to_pandas()
     return frame.assign(**{column: unguard(frame[column]) for column, kind in kinds.items() if kind == "text"})
 
 

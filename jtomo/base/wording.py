@@ -3,6 +3,28 @@
 import math
 from typing import Any
 
+import pandas as pd
+
+from jtomo.base.result import Result
+
+_MAIN_TABLES = {
+    "flows": ("od_means", "Mean flow per period"),
+    "matrix": ("od_flows", "Trips"),
+    "dynamic": ("od_flows", "Flows in the last period"),
+    "times": ("link_times", "Mean travel time"),
+}
+
+
+def main_table(result: Result, rows: int) -> tuple[str, pd.DataFrame]:
+    """A title, and the rows that a reader of an estimator's result wants first."""
+    name, title = _MAIN_TABLES[result.summary["job"]]
+    table = result[name]
+    if "period" in table:
+        table = table[table["period"] == table["period"].iloc[-1]].drop(columns="period")
+    if len(table) <= rows:
+        return title, table
+    return f"{title}, the {rows} largest of {len(table):,}", table.sort_values("estimate", ascending=False).head(rows)
+
 
 def number(value: float | None) -> str:
     """Three significant figures, or all the whole ones. Empty for what is not known."""

@@ -5,10 +5,12 @@ import sys
 import typer
 
 from jtomo.base.errors import InputError
+from jtomo.cli.check import check
 from jtomo.cli.demo import demo
 from jtomo.cli.dynamic import dynamic
 from jtomo.cli.flows import flows
 from jtomo.cli.matrix import matrix
+from jtomo.cli.routes import routes
 from jtomo.cli.times import times
 
 app = typer.Typer(
@@ -18,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (flows, matrix, dynamic, times, demo):
+for command in (flows, matrix, dynamic, times, routes, check, demo):
     app.command()(command)
 
 

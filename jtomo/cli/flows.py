@@ -5,30 +5,46 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from jtomo.cli.options import Running, number_or_learn, with_shared_options
+from jtomo.cli.options import OnRoutes, number_or_learn, share_or_ids, with_shared_options
 
 DEMO = "Real counts at Regent Road, Leicester (Hazelton, 2015).", {"prior_weight": "0.5"}
+
+RoutesFile = Annotated[Path, Option(help="A table of route, origin, destination, links.")]
+CountsFile = Annotated[Path, Option(help="A table of link, count, and perhaps period and sd.")]
+PriorFile = Annotated[Path | None, Option(help="A table of route, flow, or of origin, destination, flow.")]
+CountError = Annotated[str, Option(help="The counts' relative sd, such as 0.05, or learn. 0 is exact.")]
+Holdout = Annotated[str, Option(help="Counted links to leave out and test on: a share such as 0.2, or ids a,b,c.")]
 
 
 @with_shared_options
 def flows(
-    options: Running,
+    options: OnRoutes,
     *,
-    routes: Annotated[Path, Option(help="A table of route, origin, destination, links.")],
-    counts: Annotated[Path, Option(help="A table of link, count, and perhaps period and sd.")],
-    prior: Annotated[Path | None, Option(help="A table of route, flow, or of origin, destination, flow.")] = None,
-    method: Literal["mcmc", "em", "mle", "moments", "map", "nuts"] = "mcmc",
-    model: Literal["poisson", "negbin"] = "poisson",
+    routes: RoutesFile,
+    counts: CountsFile,
+    prior: PriorFile = None,
+    method: Annotated[
+        Literal["mcmc", "em", "mle", "moments", "map", "nuts"],
+        Option(help="mcmc is exact, and map is quick on large networks. mle and moments need several periods."),
+    ] = "mcmc",
+    model: Annotated[
+        Literal["poisson", "negbin"], Option(help="negbin lets flows vary more between periods.")
+    ] = "poisson",
     prior_weight: Annotated[str, Option(help="How many periods of data the prior is worth, or learn.")] = "learn",
-    count_error: Annotated[str, Option(help="The counts' relative sd, such as 0.05, or learn. 0 is exact.")] = "0",
+    count_error: CountError = "0",
+    reconstruction: Annotated[
+        Literal["posterior", "entropy", "least-squares"], Option(help="For em: the form of route_flows.csv.")
+    ] = "posterior",
+    holdout: Holdout = "0",
+    forecast: Annotated[int, Option(help="How many coming periods to predict.")] = 1,
 ) -> None:
     """Route and OD flows, from link counts."""
     import jtomo
     from jtomo.cli.session import Session
 
-    session = Session(options, [routes, counts, prior], [])
-    sampling = session.sampling(options)
-    problem = jtomo.read_flows(routes, counts, prior, reading=session.reading)
+    session = Session(options, [routes, counts, prior])
+    sampling = session.sampling(options, samples_flows=method in ("mcmc", "nuts"))
+    problem = jtomo.read_flows(routes, counts, prior, network=session.network, reading=session.reading)
     result = jtomo.flows.estimate(
         problem,
         options.seed,
@@ -36,7 +52,10 @@ def flows(
         model=model,
         prior_weight=number_or_learn("--prior-weight", prior_weight),
         count_error=number_or_learn("--count-error", count_error),
+        reconstruction=reconstruction,
+        holdout=share_or_ids(holdout),
+        forecast=forecast,
         level=options.level,
         sampling=sampling,
     )
-    session.finish(result)
+    session.finish(result, problem.routes)

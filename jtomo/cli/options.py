@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
@@ -25,13 +26,20 @@ class Files:
     timezone: Annotated[str | None, Option(help="The zone of time stamps that name none, such as Europe/London.")] = (
         None
     )
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook, or the matrix of an OMX file.")] = None
+    sheet: Annotated[
+        str | None, Option("--sheet", "--matrix", help="The sheet of a workbook, or the matrix of an OMX file.")
+    ] = None
     lookup: Annotated[str | None, Option(help="The OMX lookup that names the zones.")] = None
     count_attribute: Annotated[str | None, Option(help="The attribute of SUMO edge data that holds the count.")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Running(Files):
+class OnNetwork(Files):
+    network: Annotated[Path | None, Option(help="A TNTP, GMNS or SUMO network, for maps and counts by nodes.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running(OnNetwork):
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
     level: Annotated[float, Option(help="The probability in each interval.")] = 0.95
     chains: Annotated[int | None, Option(help="Chains, or starts, to run at once. Default: by the problem's size.")] = (
@@ -48,6 +56,22 @@ class Running(Files):
     process_id: Annotated[int | None, Option(help="This process's number from 0, with --coordinator.")] = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class OnPairs(Running):
+    omx: Annotated[bool, Option("--omx", help="Also write the OD table as matrix.omx.")] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnLinks(Running):
+    geojson: Annotated[bool, Option("--geojson", help="Also write the link table as links.geojson.")] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnRoutes(OnLinks, OnPairs):
+    sumo_draw: Annotated[int | None, Option(min=0, help="Also write this posterior draw as a SUMO route file.")] = None
+    period_minutes: Annotated[float | None, Option(min=1e-3, help="A period's length, for GEH and SUMO.")] = None
+
+
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the fields of its first parameter's dataclass as further flags."""
     first, *own = inspect.signature(command).parameters.values()
@@ -55,7 +79,7 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def flat(**values: Any) -> None:
-        command(first.annotation(**{name: values.pop(name) for name in shared}), **values)
+        command(first.annotation(**{name: values.pop(name) for name in shared if name in values}), **values)
 
     flat.__signature__ = inspect.Signature([*own, *shared.values()])  # pyright: ignore[reportAttributeAccessIssue]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared.values())}
@@ -71,3 +95,9 @@ def number_or_learn(flag: str, text: str) -> float | Literal["learn"]:
         return "learn" if text == "learn" else float(text)
     except ValueError:
         raise InputError(f"{flag} is {text!r}. Give a number such as 0.05, or learn.") from None
+
+
+def share_or_ids(text: str) -> float | list[str]:
+    return (
+        float(text) if re.fullmatch(r"0|0?\.\d+", text) else [link.strip() for link in text.split(",") if link.strip()]
+    )

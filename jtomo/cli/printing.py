@@ -9,27 +9,15 @@ from rich.table import Table
 from rich.text import Text
 
 from jtomo.base.result import Result
-from jtomo.base.wording import number, status
+from jtomo.base.wording import main_table, number, status
 
 _ROWS = 12
-_MAIN_TABLES = {
-    "flows": ("od_means", "Mean flow per period"),
-    "matrix": ("od_flows", "Trips"),
-    "dynamic": ("od_flows", "Flows in the last period"),
-    "times": ("link_times", "Mean travel time"),
-}
 
 
 def print_result(result: Result, out: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
-    if result.summary["job"] in _MAIN_TABLES:
-        name, title = _MAIN_TABLES[result.summary["job"]]
-        frame = result[name]
-        if "period" in frame:
-            frame = frame[frame["period"] == frame["period"].iloc[-1]].drop(columns="period")
-        if len(frame) > _ROWS:
-            title += f", the {_ROWS} largest of {len(frame):,}"
-            frame = frame.sort_values("estimate", ascending=False, kind="stable").head(_ROWS)
+    if "parameters" in result.tables:
+        title, frame = main_table(result, _ROWS)
         level = result.summary["options"]["level"]
         console.print(_table(title, frame, level))
         scalars = result["parameters"][~result["parameters"]["parameter"].str.contains("[", regex=False)]

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,36 +14,46 @@ from jtomo.base import storage
 from jtomo.base.errors import InputError
 from jtomo.base.files import staged
 from jtomo.base.result import Result
-from jtomo.cli.options import Files, Running
+from jtomo.base.routes import Routes
+from jtomo.cli.options import Files, OnLinks, OnNetwork, OnPairs, OnRoutes, Running
 from jtomo.cli.printing import print_result
-from jtomo.io.reading import Reading
+from jtomo.io import exports
+from jtomo.io.formats import read_network
+from jtomo.io.reading import Reading, split_part
 
 if TYPE_CHECKING:
     from jtomo.chains import Sampling
 
-Export = Callable[[Result, Path], None]
+# An input with one of these names is refused before the work begins. Any other clash is caught before writing.
+_MAIN_TABLES = "route_means od_means route_flows od_flows link_flows forecast link_times route_times parameters"
 
 
 class Session:
-    """One run of a command that reads `inputs` and will write files with the names `outputs`."""
+    """One run of a command that reads `inputs`, and writes `outputs` beside the usual results."""
 
-    def __init__(self, options: Files, inputs: Iterable[Path | None], outputs: Iterable[str]) -> None:
-        self.options, self._began = options, time.perf_counter()
-        self._inputs = [
-            path for given in inputs if given for path in (given, *(given.glob("*") if given.is_dir() else ()))
-        ]
-        self.reading = Reading(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Reading) if f.init})
-        self._protect([*outputs, "summary.json", "report.html", "draws.nc"])
+    def __init__(self, options: Files, inputs: Iterable[Path | None], outputs: Iterable[str] = ()) -> None:
+        self.options, self._began, self._writes = options, time.perf_counter(), True
+        network = options.network if isinstance(options, OnNetwork) else None
+        given = [split_part(path)[0] for path in (*inputs, network) if path is not None]
+        self._inputs = [file for path in given for file in (path.iterdir() if path.is_dir() else [path])]
+        self._protect([*outputs, *(f"{name}.csv" for name in _MAIN_TABLES.split() if isinstance(options, Running))])
         nearest = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise InputError(f"{options.out}: not a folder that you can write to. Choose another with --out.")
-        self._writes = True
+        self.reading = Reading(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Reading) if f.init})
+        self.network = None if network is None else read_network(network, reading=self.reading)
+        if isinstance(options, OnLinks) and options.geojson:
+            if self.network is None:
+                raise InputError("--geojson needs the links' coordinates. Give --network.")
+            exports.geographic_shapes(self.network)
 
-    def sampling(self, options: Running) -> "Sampling":
+    def sampling(self, options: Running, samples_flows: bool = True) -> "Sampling":
         """Start JAX, and give the settings for an estimator."""
         from jtomo.chains import Sampling, devices
         from jtomo.cli import runtime
 
+        if isinstance(options, OnRoutes) and options.sumo_draw is not None and not samples_flows:
+            raise InputError("--sumo-draw needs posterior draws, which this method does not make. Use a sampler.")
         runtime.use_all_cores()
         runtime.use_compilation_cache()
         if options.distributed or (options.coordinator, options.processes, options.process_id) != (None,) * 3:
@@ -58,24 +68,47 @@ class Session:
             progress=not options.quiet,
         )
 
-    def finish(self, result: Result, *exports: Export) -> None:
+    def finish(self, result: Result, routes: Routes | None = None) -> None:
         if self._writes:
-            self._write(result, exports)
+            self._write(result, routes)
             if not self.options.quiet:
                 print_result(result, self.options.out)
             for warning in result.warnings:
                 print(f"warning: {warning}", file=sys.stderr)
         raise typer.Exit(0 if result.converged else 3)
 
-    def _write(self, result: Result, exports: Iterable[Export]) -> None:
-        out, seconds = self.options.out, result.summary["seconds"]
+    def _write(self, result: Result, routes: Routes | None) -> None:
+        options, seconds, job = self.options, result.summary["seconds"], result.summary["job"]
         reading = time.perf_counter() - self._began - seconds["total"]
         seconds.update(setup=round(seconds["setup"] + reading, 6), total=round(seconds["total"] + reading, 6))
-        with storage.replacing(out, keep=self._inputs), staged(out) as scratch:
+        if isinstance(options, OnRoutes):
+            result.summary["options"]["period_minutes"] = options.period_minutes
+        with storage.replacing(options.out, keep=self._inputs), staged(options.out) as scratch:
+            if isinstance(options, Running):
+                self._export(result, routes, scratch)
             storage.write(scratch, result.tables, result.summary, result.draws)
-            for export in exports:
-                export(result, scratch)
+            if not isinstance(options, Running) and storage.job_in(options.out) not in (None, "routes", "check"):
+                # The folder's summary belongs to an estimator's result, which must stay whole.
+                (scratch / "summary.json").rename(scratch / f"{job}_summary.json")
             self._protect(path.name for path in scratch.iterdir())
+
+    def _export(self, result: Result, routes: Routes | None, folder: Path) -> None:
+        from jtomo.report import write_report
+        from jtomo.report.validation import period_minutes
+
+        options = self.options
+        if isinstance(options, OnPairs) and options.omx:
+            exports.write_omx(result, folder / "matrix.omx")
+        if isinstance(options, OnLinks) and options.geojson and self.network is not None:
+            exports.write_geojson(result, self.network, folder / "links.geojson")
+        if isinstance(options, OnRoutes) and options.sumo_draw is not None and routes is not None:
+            path, seconds = folder / f"draw_{options.sumo_draw}.rou.xml", 60 * (period_minutes(result) or 60)
+            try:
+                exports.write_sumo_routes(result, routes, path, draw=options.sumo_draw, period_seconds=seconds)
+            except InputError as error:
+                # How many draws there are is known only now, and is no reason to lose them.
+                result.warnings.append(f"No SUMO route file was written. {error}")
+        write_report(result, folder / "report.html", network=self.network)
 
     def _protect(self, names: Iterable[str]) -> None:
         for output in (self.options.out / name for name in names):

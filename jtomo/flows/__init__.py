@@ -1,6 +1,7 @@
 """Route and origin-destination flows from link counts (Hazelton, 2015; Li, 2005)."""
 
 from jtomo.flows.calibration import calibrate
+from jtomo.flows.checking import check
 from jtomo.flows.choice import LogitRouteChoice
 from jtomo.flows.conditional import ExactGradient
 from jtomo.flows.estimating import estimate
@@ -15,6 +16,7 @@ __all__ = [
     "LogitRouteChoice",
     "NormalLikelihood",
     "calibrate",
+    "check",
     "draw",
     "estimate",
     "init",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import solve
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
@@ -56,14 +56,12 @@ class Incidence(eqx.Module):
         )
 
 
-def masked_cholesky(
+def masked_covariance(
     gram: Float[Array, "link link"], noise: Float[Array, " link"], seen: Bool[Array, " link"]
 ) -> Float[Array, "link link"]:
-    """The factor of gram + diag(noise), with the identity in the place of the links that were not seen."""
+    """gram + diag(noise), with the identity in the place of the links that were not seen."""
     ridge = 30 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
-    return jnp.linalg.cholesky(
-        jnp.where(seen[:, None] & seen[None], gram, 0) + jnp.diag(jnp.where(seen, noise + ridge, 1))
-    )
+    return jnp.where(seen[:, None] & seen[None], gram, 0) + jnp.diag(jnp.where(seen, noise + ridge, 1))
 
 
 def correction(change: Float[Array, " route"]) -> tuple[Float[Array, " route"], Float[Array, " route"]]:
@@ -87,7 +85,7 @@ def reconcile(
         factor, slope = correction(incidence.transposed_times(multipliers))
         gap = jnp.where(seen, jnp.nan_to_num(counts) - incidence.times(flows * factor) - noise * multipliers, 0)
         # The slope's floor keeps a step from leaping where flows have been pressed nearly to zero.
-        factor = masked_cholesky(incidence.gram(flows * jnp.maximum(slope, 1e-3)), noise + 1e-9, seen)
-        return multipliers + cho_solve((factor, True), gap)
+        curvature = masked_covariance(incidence.gram(flows * jnp.maximum(slope, 1e-3)), noise + 1e-9, seen)
+        return multipliers + solve(curvature, gap, assume_a="pos")
 
     return lax.fori_loop(0, steps, newton, multipliers)

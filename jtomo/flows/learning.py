@@ -101,6 +101,22 @@ class Growth(eqx.Module):
 
         return random_walk(stream, log_sds, lambda new: density(new) - density(log_sds), lax.rsqrt(2 * number + 2))
 
+    def rescale(
+        self,
+        stream: Stream,
+        effects: Float[Array, "effect chain"],
+        log_sds: Float[Array, "2 chain"],
+        prior: Callable,
+        terms: Callable[[Array], Array],
+    ) -> tuple[Float[Array, "effect chain"], Float[Array, "2 chain"]]:
+        """A step for the sds that stretches the effects with them, for when the data say little about each effect."""
+        size, threshold = stream.uniform((2, 1), effects.dtype)
+        change = 0.1**size * stream.fork(0).normal((2,), effects.dtype)
+        stretched = effects * jnp.exp(jnp.concatenate([0 * change[:1], change]))[self.kind]
+        gain = total(terms(stretched) - terms(effects)) + total(prior(log_sds + change) - prior(log_sds))
+        accepted = jnp.log(threshold) < gain[None]
+        return jnp.where(accepted, stretched, effects), jnp.where(accepted, log_sds + change, log_sds)
+
 
 def update_scale(
     stream: Stream, log_scale: Float[Array, " chain"], terms: Callable[[Array], Array], prior: Callable

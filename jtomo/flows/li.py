@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jtomo.flows.incidence import Incidence, correction, masked_cholesky, reconcile
+from jtomo.flows.incidence import Incidence, correction, masked_covariance, reconcile
 
 MOST_STEPS = 20_000
 
@@ -52,7 +51,7 @@ def li_estimates(
     multipliers = reconcile(incidence, spread, counts + incidence.times(spread - mean), zeros, zeros, 1)
     expected = jnp.maximum(mean + spread * incidence.transposed_times(multipliers), mean / 1000)
     expected *= correction(incidence.transposed_times(reconcile(incidence, expected, counts, zeros, zeros, 20)))[0]
-    inverse = cho_solve((masked_cholesky(incidence.gram(spread), zeros + 1e-9, seen), True), jnp.diag(seen * 1.0))
+    inverse = jnp.linalg.solve(masked_covariance(incidence.gram(spread), zeros + 1e-9, seen), jnp.diag(seen * 1.0))
     scatter = jnp.maximum(spread - spread**2 * incidence.quadratic_forms(inverse), 0)
     total = expected + shape
     return LiEstimates(

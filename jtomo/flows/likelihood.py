@@ -4,10 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jtomo.flows.incidence import Incidence, masked_cholesky
+from jtomo.flows.incidence import Incidence, masked_covariance
 from jtomo.flows.model import FlowModel, Learnable
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.system import System
@@ -15,6 +15,22 @@ from jtomo.lattice.basis import independent_rows
 
 # The variance of rounding. It keeps the density bounded where a count is zero.
 _ROUNDING = 1 / 12
+
+
+@jax.custom_jvp
+def _log_kernel(covariance: Float[Array, "link link"], residual: Float[Array, " link"]) -> Float[Array, ""]:
+    factor = jnp.linalg.cholesky(covariance)
+    return -residual @ cho_solve((factor, True), residual) / 2 - jnp.log(jnp.diag(factor)).sum()
+
+
+@_log_kernel.defjvp
+def _log_kernel_change(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The closed form, at a third of the cost of differentiating the Cholesky factor."""
+    factor, residual = jnp.linalg.cholesky(values[0]), values[1]
+    inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=factor.dtype))
+    solved = cho_solve((factor, True), residual)
+    change = jnp.sum((jnp.outer(solved, solved) - inverse) * changes[0]) / 2 - solved @ changes[1]
+    return -residual @ solved / 2 - jnp.log(jnp.diag(factor)).sum(), change
 
 
 class NormalLikelihood(eqx.Module):
@@ -55,8 +71,10 @@ class NormalLikelihood(eqx.Module):
 
         def one_period(counts: Array, sd: Array) -> Array:
             seen = ~jnp.isnan(counts)
-            factor = masked_cholesky(gram, sd**2 + _ROUNDING, seen)
-            whitened = solve_triangular(factor, jnp.where(seen, jnp.nan_to_num(counts) - expected, 0), lower=True)
-            return -(whitened @ whitened + seen.sum() * jnp.log(2 * jnp.pi)) / 2 - jnp.log(jnp.diag(factor)).sum()
+            residual = jnp.where(seen, jnp.nan_to_num(counts) - expected, 0)
+            return (
+                _log_kernel(masked_covariance(gram, sd**2 + _ROUNDING, seen), residual)
+                - seen.sum() * jnp.log(2 * jnp.pi) / 2
+            )
 
         return jax.vmap(one_period)(self.counts, self.fixed_sd + jnp.asarray(count_error) * self.error_base).sum()

@@ -14,7 +14,8 @@ from jtomo.flows.system import System
 def sample_flows(task: Task) -> Fit:
     model, options = task.model, task.options
     sampler, start = build(model, task.hyper, task.key, options["proposal"], options["basis"])
-    size, simple = len(sampler.anchor), sampler.collapsed and not model.learned
+    simple = sampler.collapsed and not model.learned
+    size = len(sampler.anchor) + model.grows * len(model.prior) // 4
     # Every chain pays for warm-up, so the larger the problem and the slower it mixes, the fewer they are.
     plan = Plan(
         chains=int(np.clip(2 ** np.floor(np.log2((2**17 if simple else 2**14) / size)), 32, 256)),

@@ -218,8 +218,16 @@ class FlowSampler(Sampler):
         state = state._replace(effects=effects)
         if WEIGHT not in self.sampled:
             return state
-        log_sds = growth.update_sds(stream.fork(1), effects, log_sds, lambda sds: _log_prior(ORIGIN_SD, sds - medians))
-        state = state._replace(log_scales=log_scales.at[ORIGIN_SD:LINK_SD].set(log_sds - medians))
+
+        def sd_prior(log_sds: Array) -> Array:
+            return _log_prior(ORIGIN_SD, log_sds - medians)
+
+        def terms(effects: Array) -> Array:
+            return evidence(self._group_centre(state._replace(effects=effects)), weight)[0]
+
+        log_sds = growth.update_sds(stream.fork(1), effects, log_sds, sd_prior)
+        effects, log_sds = growth.rescale(stream.fork(3), effects, log_sds, sd_prior, terms)
+        state = state._replace(effects=effects, log_scales=log_scales.at[ORIGIN_SD:LINK_SD].set(log_sds - medians))
         centre = self._group_centre(state)
         return self._learn_scale(stream.fork(2), state, WEIGHT, lambda weight: evidence(centre, weight)[0])
 

@@ -16,7 +16,7 @@ MOST_BYTES = 2**31
 MOST_ROWS = 50_000_000
 MOST_CELLS = 200_000_000
 MOST_COLUMNS = 50_000
-# Real tables shrink by less than this. Beyond it, a compressed file may unpack to _SMALL bytes at most.
+# Real tables shrink by less than this. Beyond it, a compressed file may unpack to SMALL_BYTES at most.
 MOST_COMPRESSION, SMALL_BYTES = 200, 2**26
 
 
@@ -53,6 +53,12 @@ class Reading:
             pd.Timestamp(0, tz=self.timezone)
         except (LookupError, ValueError) as error:
             raise InputError(f"{error}. Give an encoding such as cp1252, or a zone such as Europe/London.") from error
+
+
+def split_part(source: str | PathLike[str]) -> tuple[Path, str | None]:
+    """`book.xlsx#Counts` names one sheet of a workbook, or one matrix of an OMX file."""
+    file, mark, part = str(Path(source)).rpartition("#")
+    return (Path(file), part) if mark and not Path(source).exists() and Path(file).is_file() else (Path(source), None)
 
 
 def name_of(source: Input, role: str) -> str:

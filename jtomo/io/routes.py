@@ -1,6 +1,7 @@
 """Reading routes, and a prior for them."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from jtomo.base.errors import InputError, listing
 from jtomo.base.routes import Routes
-from jtomo.io.formats import read_any
+from jtomo.io.formats import by_pair, read_any
 from jtomo.io.reading import Input, Reading
 from jtomo.io.schema import Schema
 
@@ -34,6 +35,11 @@ def read_routes(source: Input | Routes, reading: Reading) -> Routes:
 def read_prior(source: Input, routes: Routes, reading: Reading) -> Float[np.ndarray, " route"]:
     """A flow for each route. A pair's flow is shared equally among its routes, and what is absent was not seen."""
     table = read_any(source, PRIOR, reading)
+    if "links" in table:
+        place_of = {" ".join(path): place for place, path in enumerate(routes.paths)}
+        if table.cells["links"].isin(place_of).all():
+            return np.bincount(table.cells["links"].map(place_of), table.numbers("flow"), len(routes))
+        table = replace(table, cells=by_pair(table.cells, "flow"))
     flows = table.numbers("flow")
     if "route" in table:
         ids = table.ids("route")

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 _ORIGIN = "from o orig o_zone_id o_zone origin_zone from_zone origin_id from_taz source start entry_station"
 _DESTINATION = "to d dest d_zone_id d_zone destination_zone to_zone destination_id to_taz target end exit_station"
@@ -34,6 +35,7 @@ _SYNONYMS = {
 }
 
 
+@lru_cache(maxsize=4096)
 def plain(header: str) -> str:
     """A header without case, spaces, punctuation or a unit in brackets."""
     return re.sub(r"\s*[(\[].*[)\]]\s*$|[\W_]", "", unicodedata.normalize("NFKC", header).casefold())

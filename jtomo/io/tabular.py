@@ -18,12 +18,13 @@ from jtomo.io.table import Table
 _TOTALS = ("total", "totals", "sum", "grandtotal")
 
 
-def read_table(source: Input, schema: Schema, reading: Reading) -> Table:
+def read_table(source: Input, schema: Schema, reading: Reading, content: bytes | None = None) -> Table:
     """The format is told from the content, whatever the file is called."""
     name, fit = name_of(source, schema.role), partial(_fit, schema)
+    path = Path(name)
     if isinstance(source, pd.DataFrame):
         grid = grids.from_frame(source)
-    elif (content := read_bytes(path := Path(source))).startswith(b"PK\x03\x04"):
+    elif (content := read_bytes(path) if content is None else content).startswith(b"PK\x03\x04"):
         grid = grids.from_workbook(content, path, fit, schema.role, reading)
     elif content.startswith(b"PAR1"):
         grid = grids.from_parquet(content, path)

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, sparse
 
+from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.points import nearest_point
+from jtomo.lattice.tilt import Laws
 
 _SECONDS = 5.0
 
@@ -30,7 +32,14 @@ def find_conflict(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], who
         target, cost = np.rint(np.maximum(flows, 0)).astype(np.int64), np.ones(len(flows))
         return not whole or nearest_point(matrix[rows], totals[rows].astype(np.int64), target, cost) is not None
 
-    if not len(rows) or holds(rows, whole):
+    if not len(rows):
+        return None
+    # Newton's method shows in a moment that most counts agree, where a large linear program would take seconds.
+    fibre, laws = Fibre(matrix, totals), Laws(np.full(matrix.shape[1], max(totals.sum(), 1) / matrix.sum()))
+    if np.allclose(matrix @ fibre.centre(laws), totals, rtol=1e-12, atol=1e-6):
+        if not whole or fibre.start(laws, np.random.default_rng(0)) is not None:
+            return None
+    elif holds(rows, whole):
         return None
     real = not holds(rows, whole=False)
     if real and len(fewest := _farkas_rows(matrix, totals)) and not holds(fewest, whole=False):

@@ -57,6 +57,10 @@ class Fibre:
         listed = enumerate_points(matrix[:, bounded], self.totals, _MOST_LISTED)
         return None if listed is None else _widen(listed, bounded)
 
+    def listed_points(self) -> Int[np.ndarray, "point column"] | None:
+        """Every point, if they are few. Columns of zeros, which could take any value, are left at 0."""
+        return None if self._all_points is None else _widen(self._all_points, self.live)
+
     def centre(self, laws: Laws) -> Float[np.ndarray, " column"]:
         """Real flows near the mean of the laws given the totals."""
         live = Laws(*(np.broadcast_to(part, self.live.shape)[self.live] for part in laws))

@@ -39,7 +39,7 @@ class Tilt(NamedTuple):
     met: bool
 
 
-def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Laws, steps: int = 200) -> Tilt:
+def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Laws, steps: int = 100) -> Tilt:
     """Newton's method on the dual, which minimises K(Aᵀλ) − λ·y. Where no flows meet the totals, `met` is false."""
     matrix, multipliers = sparse.csr_array(matrix, dtype=float), np.zeros(len(totals))
     mean, cumulants = laws.tilted(matrix.T @ multipliers)
@@ -49,7 +49,10 @@ def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Laws, 
             return Tilt(mean, multipliers, True)
         curvature = (matrix.multiply(laws.variance(mean)[None]) @ matrix.T).toarray()
         curvature[np.diag_indices_from(curvature)] = curvature.diagonal() * (1 + 1e-12) + 1e-12
-        direction = linalg.cho_solve(linalg.cho_factor(curvature, check_finite=False), gap, check_finite=False)
+        try:
+            direction = linalg.cho_solve(linalg.cho_factor(curvature, check_finite=False), gap, check_finite=False)
+        except linalg.LinAlgError:
+            break
         for length in 0.5 ** np.arange(80):
             new_mean, new_cumulants = laws.tilted(matrix.T @ (multipliers + length * direction))
             rise = (new_cumulants - cumulants).sum() - length * direction @ totals

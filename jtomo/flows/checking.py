@@ -1,0 +1,176 @@
+"""What a set of counts can and cannot tell, without sampling."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import optimize, sparse
+
+from jtomo.base.clock import Clock
+from jtomo.base.errors import InputError, listing
+from jtomo.base.result import Result, summary
+from jtomo.chains.job import job
+from jtomo.flows.linearised import quadratic_forms
+from jtomo.flows.model import FlowModel
+from jtomo.flows.problem import FlowProblem
+from jtomo.flows.siting import next_counts
+from jtomo.flows.system import System
+from jtomo.lattice.basis import swap_space
+from jtomo.lattice.fibre import Fibre
+from jtomo.lattice.tilt import Laws
+
+_MOST_CONFLICTS = 3
+
+
+@job
+def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int = 5) -> Result:
+    """Findings in plain words (`summary["findings"]`), with the tables behind them. Counts are taken as exact.
+
+    Args:
+        problem: Routes, counts and perhaps a prior, which weighs the advice on what to count next.
+        links: Links whose users to list, by pair.
+        suggestions: How many further counts to suggest.
+    """
+    clock, routes, counts = Clock(), problem.routes, replace(problem.counts, sd=None)
+    if unknown := set(links) - set(routes.links):
+        raise InputError(f"No route uses link {listing(sorted(unknown))}. Give --link an id from the routes.")
+    used, ids = np.isin(counts.links, routes.links), np.array(routes.ids, object)
+    model = FlowModel.of(replace(problem, counts=counts.only(used)), prior_weight=1.0)
+    system, counted = System(model), np.array(model.counts.links, object)
+    conflicts = _conflicts(system)
+    redundant, fixed = _redundant(model.incidence), _fixed_flows(system, [where for where, _ in conflicts])
+    unseen = model.group_of == model.groups
+    alike = ~unseen & (np.bincount(model.group_of)[model.group_of] > 1)
+    groups = pd.Series(ids[alike]).groupby(model.group_of[alike])
+    advice, users = next_counts(model, suggestions), _users(model, links)
+    in_conflict = np.any([where.any(axis=0) for where, _ in conflicts] or [np.zeros(len(counted))], axis=0)
+
+    def finding(where: np.ndarray, names: np.ndarray, some: str, none: str) -> str:
+        return f"{some} ({where.sum():,}): {listing(names[where])}." if where.any() else none
+
+    findings = [
+        f"{len(routes):,} routes cross {len(counted):,} counted links, which give {(~redundant).sum():,} independent counts.",
+        *([f"In conflict: {words}" for _, words in conflicts] or ["No counts are in conflict."]),
+        finding(~used, np.array(counts.links, object), "Counted, but on no route", ""),
+        finding(
+            redundant, counted, "Redundant, since they follow from the counts before them", "No count is redundant."
+        ),
+        finding(unseen, ids, "Routes that no counter sees", "Every route crosses a counter."),
+        f"Routes that cannot be told apart, since they cross the same counters ({alike.sum():,} in {groups.ngroups:,} groups): "
+        + listing(
+            (" = ".join(group[:4]) + " …" * (len(group) > 4) for _, (_, group) in zip(range(4), groups, strict=False))
+        )
+        + ("." if groups.ngroups <= 4 else ", and more.")
+        if alike.any()
+        else "No two routes cross just the same counters.",
+        finding(
+            ~np.isnan(fixed).any(axis=0),
+            ids,
+            "Flows that the counts fix",
+            "The counts fix no route's flow in every period.",
+        ),
+        *(
+            f"Link {link} is used by {len(pairs):,} pairs: {listing(pairs['origin'] + ' to ' + pairs['destination'])}."
+            for link, pairs in users.groupby("link", sort=False)
+        ),
+        "Count next, in this order: "
+        + listing(
+            f"{link} ({share:.1%})" for link, share in zip(advice["link"], advice["variance_removed"], strict=True)
+        )
+        + ". In brackets is the share of the OD flows' present variance that each would remove."
+        if len(advice)
+        else "No uncounted link would reduce the uncertainty.",
+    ]
+    periods, places = np.nonzero(~np.isnan(fixed))
+    tables = {
+        "check_counts": pd.DataFrame({"link": counted, "redundant": redundant, "in_conflict": in_conflict}),
+        "check_routes": pd.DataFrame(
+            {
+                "route": ids,
+                "seen": ~unseen,
+                "distinct": ~unseen & ~alike,
+                "group": np.where(unseen, 0, model.group_of + 1),
+            }
+        ),
+        "fixed_flows": pd.DataFrame(
+            {"period": np.array(counts.periods)[periods], "route": ids[places], "flow": fixed[periods, places]}
+        ),
+        "link_pairs": users,
+        "next_counts": advice,
+    }
+    options, said = {"links": list(links), "suggestions": suggestions}, [line for line in findings if line]
+    return Result(
+        tables,
+        summary(
+            "check",
+            "exact",
+            options=options,
+            seed=None,
+            clock=clock,
+            converged=True,
+            warnings=problem.notes,
+            findings=said,
+        ),
+    )
+
+
+def _conflicts(system: System) -> list[tuple[Bool[np.ndarray, "period link"], str]]:
+    """Conflicts that share no count: a few in the first period that has any, and one in each other."""
+    found = []
+    for period, values in enumerate(system.model.counts.values):
+        whole, rest = not (np.nan_to_num(values) % 1).any(), system
+        while (conflict := rest.conflict(period, whole)) is not None:
+            found.append(conflict)
+            if len(found) >= _MOST_CONFLICTS:
+                break
+            counts = rest.model.counts
+            rest = System(
+                replace(rest.model, counts=replace(counts, values=np.where(conflict[0], np.nan, counts.values)))
+            )
+    return found
+
+
+def _redundant(incidence: sparse.csr_array) -> Bool[np.ndarray, " link"]:
+    values, vectors = np.linalg.eigh((incidence @ incidence.T).toarray().astype(float))
+    span, links = vectors[:, values > 1e-10 * values.max()], np.arange(len(values))
+    return ~np.isin(links, swap_space(sparse.csc_array(span.T), links))
+
+
+def _fixed_flows(system: System, conflicts: list[np.ndarray]) -> Float[np.ndarray, "period route"]:
+    """The flows that have one possible value, and NaN for the others."""
+    model = system.model
+    fixed, sizes = np.full((model.periods, model.groups + 1), np.nan), np.bincount(model.group_of)[model.group_of]
+    for period, fibre in enumerate(system.product.fibres):
+        if not any(where[period].any() for where in conflicts):
+            fixed[period, :-1] = _pinned(fibre, model.grouped(model.prior))
+    # Routes that share a group are free unless the group is empty.
+    return np.where((sizes == 1) | (fixed[:, model.group_of] == 0), fixed[:, model.group_of], np.nan)
+
+
+def _pinned(fibre: Fibre, means: np.ndarray) -> Float[np.ndarray, " group"]:
+    centre, matrix = fibre.centre(Laws(np.full(len(means), means.mean()))), fibre.matrix
+    if not (fibre.totals % 1).any() and (points := fibre.listed_points()) is not None:
+        return np.where((points == points[0]).all(axis=0) & (matrix.sum(axis=0) > 0), points[0], np.nan)
+    # Flows that the counts squeeze to zero fall away in the centre, and linear programs confirm it.
+    empty = (centre < 1e-4) & (matrix.sum(axis=0) > 0)
+    while (empty & fibre.live).any():
+        found = optimize.linprog(-1.0 * empty, A_eq=matrix, b_eq=fibre.totals)
+        if found.x is None or not (risen := empty & (found.x > 1e-6)).any():
+            break
+        empty &= ~risen
+    columns = sparse.csr_array(matrix.multiply(~empty[None]).T, dtype=float)
+    leverage = quadratic_forms(columns, np.linalg.pinv((columns.T @ columns).toarray(), 1e-10, hermitian=True))
+    return np.where(empty, 0, np.where(leverage > 1 - 1e-7, centre.round(4), np.nan))
+
+
+def _users(model: FlowModel, links: Sequence[str]) -> pd.DataFrame:
+    """The pairs that use each link, with the share of the pair's prior flow that does."""
+    routes, pairs = model.problem.routes, model.problem.routes.pair_incidence()
+    crossing = sparse.coo_array(
+        routes.incidence(list(dict.fromkeys(links))).sign().multiply(model.prior[None]) @ pairs.T
+    )
+    users = routes.pairs.iloc[crossing.col].assign(share=crossing.data / (pairs @ model.prior)[crossing.col])
+    users.insert(0, "link", np.array(list(dict.fromkeys(links)), object)[crossing.row])
+    return users.iloc[np.lexsort((-crossing.data, crossing.row))].reset_index(drop=True)

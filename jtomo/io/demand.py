@@ -1,0 +1,21 @@
+"""Reading the trips between pairs that `find_routes` shares out."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from jtomo.io.formats import read_any
+from jtomo.io.reading import Input, Reading
+from jtomo.io.schema import Schema
+
+DEMAND = Schema("demand", [("origin", "destination", "flow")], wide=("origin", "destination", "flow"))
+
+
+def read_demand(source: Input, *, reading: Reading | None = None) -> pd.DataFrame:
+    """The columns `origin, destination, flow`, from a table, a square matrix, TNTP trips, OMX or a SUMO route file."""
+    table = read_any(source, DEMAND, reading := replace(reading or Reading()))
+    ends, flows = [table.ids("origin"), table.ids("destination")], table.numbers("flow")
+    first = table.first_of_each(ends, [flows], "the pair from {} to {}")
+    demand = pd.DataFrame({"origin": ends[0], "destination": ends[1], "flow": flows})[first].reset_index(drop=True)
+    demand.attrs["notes"] = reading.notes
+    return demand

@@ -1,0 +1,78 @@
+"""A road network."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Network:
+    """One entry for each direction of travel, so a two-way link's id appears twice.
+
+    Attributes:
+        links: The id of each directed link.
+        tails: The node that it leaves.
+        heads: The node that it enters.
+        times: Its free-flow time, in any one unit.
+        zones: The nodes of each zone. Without zones, trips start and end on links, as in SUMO.
+        closed: Nodes that a route may start or end at, but not pass through.
+        turns: The pairs of link numbers that may follow each other. By default, all at a node but the U-turn.
+        shapes: The points along each link, by id, where the network has coordinates.
+        crs: The coordinates' reference system, if the file names it.
+        notes: Warnings from reading the network.
+    """
+
+    links: Sequence[str]
+    tails: Sequence[str]
+    heads: Sequence[str]
+    times: Float[np.ndarray, " link"]
+    zones: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    closed: frozenset[str] = frozenset()
+    turns: Int[np.ndarray, "turn 2"] | None = None
+    shapes: Mapping[str, Float[np.ndarray, "point 2"]] = field(default_factory=dict)
+    crs: str | None = None
+    notes: Sequence[str] = ()
+
+    @cached_property
+    def nodes(self) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"]]:
+        """A number for each link's tail, and for its head."""
+        tails, heads = np.split(pd.factorize(np.array([*self.tails, *self.heads], object))[0], 2)
+        return tails, heads
+
+    @cached_property
+    def allowed_turns(self) -> Int[np.ndarray, "turn 2"]:
+        if self.turns is not None:
+            return self.turns
+        links = pd.DataFrame({"link": np.arange(len(self.links)), "tail": self.nodes[0], "head": self.nodes[1]})
+        passable = links[[head not in self.closed for head in self.heads]]
+        turns = passable.merge(links, left_on="head", right_on="tail", suffixes=("", "_next"))
+        return turns.loc[turns["head_next"] != turns["tail"], ["link", "link_next"]].to_numpy()
+
+    @cached_property
+    def zone_links(self) -> dict[str, tuple[list[int], list[int]]]:
+        """For each zone, the numbers of the links on which its trips may start, and of those on which they may end."""
+        if not self.zones:
+            return {link: ([number], [number]) for number, link in enumerate(self.links)}
+        leaving, entering = (
+            pd.Series(range(len(ends))).groupby(np.array(ends, object)).indices for ends in (self.tails, self.heads)
+        )
+        return {
+            zone: (
+                [link for node in nodes for link in leaving.get(node, ())],
+                [link for node in nodes for link in entering.get(node, ())],
+            )
+            for zone, nodes in self.zones.items()
+        }
+
+    def all_pairs(self) -> tuple[list[str], list[str]]:
+        """The origins and destinations to join where no demand is given: the zones, or else the links at the fringe."""
+        if self.zones:
+            return list(self.zones), list(self.zones)
+        before, after = self.allowed_turns.T
+        onward = self.nodes[0][before] != self.nodes[1][after]
+        origins, destinations = (np.setdiff1d(np.arange(len(self.links)), inner[onward]) for inner in (after, before))
+        return [self.links[link] for link in origins], [self.links[link] for link in destinations]

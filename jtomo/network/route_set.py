@@ -1,0 +1,106 @@
+"""A route set and a prior, from a network and its demand."""
+
+import numpy as np
+import pandas as pd
+import pyarrow
+import pyarrow.compute
+
+from jtomo.base.clock import Clock
+from jtomo.base.errors import InputError, listing
+from jtomo.base.result import Result, summary
+from jtomo.network.graph import Network
+from jtomo.network.search import Found, search
+
+_MOST_PAIRS, _MOST_PER_PAIR = 5_000_000, 100
+
+
+def find_routes(
+    network: Network,
+    demand: pd.DataFrame | None = None,
+    *,
+    per_pair: int = 3,
+    dispersion: float = 5.0,
+    detour: float = 2.0,
+) -> Result:
+    """Up to `per_pair` loop-free routes for each pair with demand, in the tables `routes`, `prior` and `unrouted`.
+
+    Demand is shared by path-size logit: in proportion to size × exp(−dispersion × time / the pair's shortest time),
+    where a route's size is its share of each link's time that no other route of the pair claims.
+
+    Args:
+        network: From `jtomo.read_network`.
+        demand: Columns `origin, destination, flow`, from `jtomo.read_demand`. Without it, every pair has one trip.
+        per_pair: The most routes for a pair.
+        dispersion: How strongly travellers prefer the quicker route.
+        detour: The most that a route's time may be, as a multiple of the shortest.
+    """
+    clock = Clock()
+    if not (1 <= per_pair <= _MOST_PER_PAIR and 0 <= dispersion < np.inf and 1 <= detour < np.inf):
+        raise InputError(f"per_pair must be 1 to {_MOST_PER_PAIR}, dispersion 0 or more, and detour 1 or more.")
+    warnings = [
+        *network.notes,
+        *(
+            ["There is no demand, so the prior gives every pair one trip."]
+            if demand is None
+            else demand.attrs.get("notes", [])
+        ),
+    ]
+    demand = _all_pairs(network) if demand is None else demand[demand["flow"] > 0].reset_index(drop=True)
+    known = demand["origin"].isin(network.zone_links) & demand["destination"].isin(network.zone_links)
+    reason = np.select(
+        [~known, demand["origin"] == demand["destination"]], ["unknown zone", "intrazonal"], "unreachable"
+    )
+    sought = np.flatnonzero(reason == "unreachable")
+    ends = (demand[end].to_numpy(object)[sought] for end in ("origin", "destination"))
+    batches = search(network, *ends, per_pair, detour) if len(sought) else []  # pyright: ignore[reportCallIssue]
+    if not sum(len(batch.pair) for batch in batches):
+        raise InputError(
+            "No pair with demand can be joined by a route. Check the links' directions, and that the demand uses "
+            f"the network's zones: {listing(network.zone_links, 5)}."
+        )
+    found = Found(*map(np.concatenate, zip(*batches, strict=True)))
+    pair, shortest = sought[found.pair], pd.Series(found.cost).groupby(found.pair).transform("min").to_numpy()
+    weight = found.size * np.exp(-dispersion * (found.cost / shortest - 1))
+    share = weight / np.bincount(pair, weight)[pair]
+    named = pyarrow.LargeListArray.from_arrays(
+        np.r_[0, found.length.cumsum()], pyarrow.array(network.links).take(found.links)
+    )
+    routes = demand.loc[pair, ["origin", "destination"]].assign(
+        links=pyarrow.compute.binary_join(named, " ").to_pandas().array,  # pyright: ignore[reportAttributeAccessIssue]
+        time=np.add.reduceat(network.times[found.links], found.length.cumsum() - found.length),
+        share=share,
+        flow=share * demand["flow"].to_numpy()[pair],
+    )
+    routes = routes.sort_index(kind="stable").reset_index(drop=True)
+    routes.insert(0, "route", "r" + (routes.index + 1).astype(str))
+    unrouted = demand.assign(reason=reason).drop(index=np.unique(pair)).reset_index(drop=True)
+    for cause, lost in unrouted.groupby("reason"):
+        names = listing(lost["origin"] + " to " + lost["destination"], 3)
+        warnings.append(
+            f"No route for {lost['flow'].sum():,.7g} trips of {len(lost):,} pairs ({cause}): {names}. See unrouted.csv."
+        )
+    finding = f"{len(routes):,} routes join {len(demand) - len(unrouted):,} pairs, and carry {routes['flow'].sum():,.7g} trips."
+    options = {"per_pair": per_pair, "dispersion": dispersion, "detour": detour}
+    return Result(
+        {"routes": routes.drop(columns="flow"), "prior": routes[["route", "flow"]], "unrouted": unrouted},
+        summary(
+            "routes",
+            "path-size logit",
+            options=options,
+            seed=None,
+            clock=clock,
+            converged=True,
+            warnings=warnings,
+            findings=[finding],
+        ),
+    )
+
+
+def _all_pairs(network: Network) -> pd.DataFrame:
+    origins, destinations = network.all_pairs()
+    if len(origins) * len(destinations) > _MOST_PAIRS:
+        raise InputError(
+            f"The network has more than {_MOST_PAIRS:,} pairs of zones. Give --demand to choose among them."
+        )
+    pairs = pd.MultiIndex.from_product([origins, destinations], names=["origin", "destination"]).to_frame(index=False)
+    return pairs[pairs["origin"] != pairs["destination"]].assign(flow=1.0).reset_index(drop=True)

@@ -1,0 +1,93 @@
+"""report.html: one page that needs no other file and no network."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jtomo.base.errors import InputError
+from jtomo.base.result import Result
+from jtomo.base.wording import main_table, number, status
+from jtomo.network.graph import Network
+from jtomo.report import words
+from jtomo.report.diagnostics import plot_traces
+from jtomo.report.estimates import plot_estimates, plot_link_times, plot_matrix, plot_series, plot_trip_lengths
+from jtomo.report.maps import plot_map
+from jtomo.report.style import STYLE, NothingToPlot, interval_words
+from jtomo.report.validation import count_statistics, period_minutes, plot_counts, plot_prior, prior_statistics
+
+_ROWS = 15
+
+
+def figures(result: Result, network: Network | None = None) -> dict[str, Callable[[], Figure]]:
+    """Every figure by name, in the page's order. One that does not apply raises `NothingToPlot`."""
+    plots = {
+        "estimates": plot_estimates,
+        "series": plot_series,
+        "link_times": plot_link_times,
+        "matrix": plot_matrix,
+        "trip_lengths": plot_trip_lengths,
+        "map": partial(plot_map, network=network),
+        "counts": plot_counts,
+        "prior": plot_prior,
+        "traces": plot_traces,
+    }
+    return {name: partial(plot, result) for name, plot in plots.items()}
+
+
+def write_report(result: Result, path: str | PathLike[str], *, network: Network | None = None) -> None:
+    """Write the page for an estimator's result. A network with coordinates adds a map."""
+    summary, images = result.summary, {}
+    if summary["job"] not in words.JOBS:
+        raise InputError(f"A result of {summary['job']} has no report. Give one from flows, matrix, dynamic or times.")
+    for name, plot in figures(result, network).items():
+        with suppress(NothingToPlot):
+            images[name] = _png(plot())
+    title, table = main_table(result, _ROWS)
+    parameters = result["parameters"][~result["parameters"]["parameter"].str.contains("[", regex=False)]
+    content: dict[str, Any] = {
+        "summary": summary,
+        "status": status(summary),
+        "words": words,
+        "interval": interval_words(result),
+        "images": images,
+        "table_title": title,
+        "table": table,
+        "keys": list(table.columns[: list(table.columns).index("estimate")]),
+        "parameters": parameters,
+        "files": [f"{name}.csv" for name in result.tables],
+        "counts": count_statistics(result) if "counts" in images else pd.DataFrame(),
+        "minutes": period_minutes(result) if "counts" in images else None,
+        "prior": prior_statistics(result) if "prior" in images else pd.DataFrame(),
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jtomo.report", "."), autoescape=True, trim_blocks=True
+    )
+    environment.filters["number"] = number
+    template = environment.get_template("page.html")
+    text = re.sub(r"<[^>]*>", " ", template.render(content, terms={}))
+    terms = {
+        term: meaning
+        for term, meaning in words.TERMS.items()
+        if re.search(rf"(?i)(?<!\w){re.escape(term)}s?(?!\w)", text)
+    }
+    Path(path).write_text(template.render(content, terms=terms), encoding="utf-8")
+
+
+def _png(figure: Figure) -> str:
+    # An id in a script that the font lacks shows as boxes in a figure, and rightly in the tables.
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    return base64.b64encode(image.getvalue()).decode()

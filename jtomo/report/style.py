@@ -1,0 +1,84 @@
+"""The look that all figures share."""
+
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jtomo.base.result import Result
+
+P = ParamSpec("P")
+BLUE, ORANGE, GREY = "#1f5f9e", "#d9730d", "#8a8f98"
+WIDTH = 8.6
+STYLE: Any = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    # An id such as $x$ is text, not mathematics.
+    "text.parse_math": False,
+}
+_LONGEST_LABEL = 34
+
+
+class NothingToPlot(ValueError):
+    """The result does not hold what a figure needs."""
+
+
+def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
+    @wraps(plot)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with matplotlib.rc_context(STYLE):
+            return plot(*args, **kwargs)
+
+    return wrapped
+
+
+def canvas(height: float, panels: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure that no pyplot window owns, and its axes."""
+    figure, columns = Figure((WIDTH, height), layout="constrained"), min(columns, panels)
+    return figure, [figure.add_subplot(-(-panels // columns), columns, panel + 1) for panel in range(panels)]
+
+
+def labels(values: Iterable[Any]) -> list[str]:
+    texts = (" ".join(str(value).split()) for value in values)
+    return [text if len(text) <= _LONGEST_LABEL else f"{text[:16]}…{text[-16:]}" for text in texts]
+
+
+def pair_labels(table: pd.DataFrame) -> list[str]:
+    return labels(table["origin"] + " → " + table["destination"])
+
+
+def some_ticks(names: list[str], most: int) -> tuple[np.ndarray, list[str]]:
+    places = np.arange(0, len(names), -(-len(names) // most))
+    return places, [names[place] for place in places]
+
+
+def needed(result: Result, name: str, *columns: str) -> pd.DataFrame:
+    table = result.tables.get(name)
+    if table is None or table.empty or not all(column in table and table[column].notna().any() for column in columns):
+        raise NothingToPlot(f"This {result.summary['job']} result has no {name} with {', '.join(columns) or 'rows'}.")
+    return table
+
+
+def pair_table(result: Result) -> tuple[pd.DataFrame, str]:
+    """One row for each origin-destination pair, and the words for its values."""
+    if "od_means" in result.tables:
+        return result["od_means"], "mean flow per period"
+    table = needed(result, "od_flows")
+    if "period" not in table:
+        return table, "trips"
+    return table.groupby(["origin", "destination"], sort=False, as_index=False)[
+        "estimate"
+    ].mean(), "mean flow per period"
+
+
+def interval_words(result: Result) -> str:
+    return f"{100 * result.summary['options']['level']:g}% interval"

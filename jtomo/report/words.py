@@ -1,0 +1,75 @@
+"""The report's plain words."""
+
+JOBS = {
+    "flows": (
+        "Flows from link counts",
+        "The flow on each route, and between each origin and destination, from counts on links.",
+    ),
+    "matrix": (
+        "Trip matrix from zone totals",
+        "The trips between each pair of zones, from the trips leaving and entering each zone.",
+    ),
+    "dynamic": ("Flows through time", "The flow on each route in every period, from series of counts on links."),
+    "times": ("Link travel times", "The mean time on each link, from the times of whole trips."),
+}
+METHODS = {
+    "mcmc": "drawing many whole-number answers that fit the data, each as often as it is probable (Markov chain Monte Carlo)",
+    "gibbs": "drawing whole series of flows, and how they carry over between periods, in turn (Gibbs sampling)",
+    "nuts": "drawing many plausible answers, guided by gradients (the No-U-Turn sampler)",
+    "map": "finding the most probable answer, with approximate intervals around it",
+    "em": "finding the most probable mean flows (Li's EM algorithm), with approximate intervals",
+    "mle": "finding the mean flows that make the counts most likely, without a prior",
+    "moments": "matching the counts' means and covariances (Vardi's method), which gives no intervals",
+    "furness": "scaling rows and columns until they meet the totals (Furness's method), which gives no intervals",
+    "mixture": "maximum likelihood, with each trip of unknown route shared among the routes it could have taken",
+    "hard": "maximum likelihood, with each trip of unknown route given to its likeliest route",
+    "split": "splitting each trip's time among its links in fitted proportions",
+}
+CAPTIONS = {
+    "estimates": (
+        "Largest flows",
+        "Each dot is an estimate. A bar is its interval, and a cross is the prior, where there is one.",
+    ),
+    "series": ("Flows through time", "The busiest routes. The band is the interval in each period."),
+    "link_times": (
+        "Link times",
+        "The interval is for the link's mean time. Single vehicles vary more, as the grey bar shows.",
+    ),
+    "matrix": ("Origin-destination matrix", "Darker cells have more trips. Grey cells are pairs with no route."),
+    "trip_lengths": ("Trip lengths", "The share of trips in each band of cost."),
+    "map": ("Map", "Wider and darker links have larger values. Grey links have no estimate."),
+    "counts": ("Modelled against counted flows", "Points on the diagonal match their counts."),
+    "prior": (
+        "Change from the prior",
+        "Points on the diagonal are unchanged. Trip ends are the totals by origin and by destination.",
+    ),
+    "traces": (
+        "The slowest quantities to settle",
+        "Each line is one chain. Lines that cover the same range have mixed well.",
+    ),
+}
+TERMS = {
+    "interval": "The range that holds the true value with the stated probability, if the model is right.",
+    "sd": "Standard deviation: the typical size of the estimate's error.",
+    "converged": "The computation has settled, so that running longer would change little. It does not say that the model is right.",
+    "prior": "What was believed before these data, such as an older survey or model.",
+    "OD": "Origin-destination: from one zone to another, by any route.",
+    "chain": "One of many independent runs of the sampler. A draw is one complete answer from a chain.",
+    "R-hat": "How much chains that started apart still disagree. It must be under 1.01.",
+    "ESS": "Effective sample size: how many independent draws the run is worth. It must be over 400.",
+    "GEH": "The scaled gap between a modelled and a counted hourly flow. The usual guideline is under 5 for 85% of counts.",
+    "%RMSE": "The root mean square gap between modelled and counted flows, as a percentage of the mean count.",
+    "R²": "The share of the variation in the estimates that the prior explains. 1 means a perfect straight line.",
+}
+PARAMETERS = {
+    "prior_weight": "How many periods of perfect data the prior is worth.",
+    "dispersion": "How much more flows vary than Poisson counts: the variance is (1 + dispersion) × mean.",
+    "count_error": "The typical error of a count, as a share of it.",
+    "growth": "The factor by which traffic overall exceeds the prior.",
+    "origin_growth_sd": "How much growth differs between origins, as a share.",
+    "destination_growth_sd": "How much growth differs between destinations, as a share.",
+    "link_growth_sd": "How much growth differs between links of usual volume, as a share.",
+    "beta": "Deterrence: each unit of cost multiplies trips by exp(−beta).",
+    "alpha": "Deterrence: trips fall as cost to the power −alpha.",
+    "mean_cost": "The mean cost of a trip.",
+}
