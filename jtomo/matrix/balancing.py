@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Matrix = Float[Array, "origin destination"]
@@ -49,8 +49,23 @@ def balance(
     """`furness` for a seed given by its logarithm, which may be far below what a float can hold."""
     log_seed, *totals = _floats(log_seed, departures, arrivals)
     fixed = lax.stop_gradient(log_seed)
-    kernel = jnp.exp(fixed - _finite(fixed.max(axis=1, keepdims=True)))
-    return _solve(kernel, lambda: fixed, log_seed, (totals[0], totals[1]), tolerance)
+    return _solve(_kernel(fixed), lambda: fixed, log_seed, (totals[0], totals[1]), tolerance)
+
+
+def balance_on_host(log_seed: np.ndarray, departures: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
+    """The trips of `balance`, without compiling its Newton steps unless this seed needs them."""
+    trips, converged = _scale_logs(log_seed, (departures, arrivals))
+    return np.asarray(trips if converged else balance(log_seed, departures, arrivals).trips)
+
+
+@jax.jit
+def _scale_logs(log_seed: Matrix, totals: Totals) -> tuple[Matrix, Bool[Array, ""]]:
+    trips, error = _scale(_kernel(log_seed), totals, default_tolerance(log_seed.dtype))
+    return trips, error <= default_tolerance(log_seed.dtype)
+
+
+def _kernel(log_seed: Matrix) -> Matrix:
+    return jnp.exp(log_seed - _finite(log_seed.max(axis=1, keepdims=True)))
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -58,7 +73,7 @@ def default_tolerance(dtype: Any) -> float:
 
 
 def _floats(*arrays: ArrayLike) -> list[Array]:
-    dtype = jnp.result_type(float, *arrays)
+    dtype = jnp.result_type(float, *map(jnp.asarray, arrays))
     return [jnp.asarray(array, dtype) for array in arrays]
 
 
@@ -115,26 +130,24 @@ def _newton(logs: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[A
     departures, arrivals = totals
     precision = jnp.finfo(logs.dtype).eps
 
-    def fitted(logs: Matrix, margin: Array, axis: int) -> Matrix:
-        # The largest is taken off first, so that what is left keeps its digits.
-        logs = logs - _finite(logs.max(axis, keepdims=True))
-        return logs - _finite(logsumexp(logs, axis, keepdims=True)) + jnp.expand_dims(jnp.log(margin), axis)
-
-    def error_of(logs: Matrix) -> Array:
-        return jnp.maximum(_error(jnp.exp(logs).sum(axis=1), departures), _error(jnp.exp(logs).sum(axis=0), arrivals))
+    def fitted(logs: Matrix, margin: Array, axis: int) -> tuple[Matrix, Array]:
+        """The logarithms with one margin met, and those of the factors by which it was exceeded."""
+        top = _finite(logs.max(axis, keepdims=True))
+        excess = jnp.log(jnp.exp(logs - top).sum(axis, keepdims=True) / jnp.expand_dims(margin, axis))
+        return (logs - top) - jnp.where(excess > -jnp.inf, excess, 0), _finite(top + excess).ravel()
 
     def take_step(carry: tuple) -> tuple:
         steps, logs, damping, _ = carry
-        logs = fitted(fitted(logs, arrivals, 0), departures, 1)
+        logs = fitted(fitted(logs, arrivals, 0)[0], departures, 1)[0]
         trips = jnp.exp(logs)
+        error = jnp.maximum(_error(trips.sum(axis=1), departures), _error(trips.sum(axis=0), arrivals))
         change = _factor_changes(trips, jnp.zeros_like(departures), arrivals - trips.sum(axis=0), damping)[1]
-        moved = logs + change[None]
-        growth = _finite(logsumexp(moved, axis=1) - jnp.log(departures))
-        better = departures @ growth - arrivals @ change <= 16 * precision * departures.sum()
-        logs = jnp.where(better, fitted(moved, departures, 1), logs)
-        return steps + 1, logs, jnp.clip(damping * jnp.where(better, 0.2, 4), 64 * precision, 1), error_of(logs)
+        moved, growth = fitted(logs + change[None], departures, 1)
+        better = (departures @ growth - arrivals @ change <= 16 * precision * departures.sum()) & (error > limit)
+        damping = jnp.clip(damping * jnp.where(better, 0.2, 4), 64 * precision, 1)
+        return steps + 1, jnp.where(better, moved, logs), damping, error
 
-    first = 0, fitted(logs, departures, 1), jnp.array(0.1, logs.dtype), jnp.array(jnp.inf, logs.dtype)
+    first = 0, logs, jnp.array(0.1, logs.dtype), jnp.array(jnp.inf, logs.dtype)
     _, logs, _, error = lax.while_loop(lambda carry: (carry[0] < _NEWTON_STEPS) & (carry[3] > limit), take_step, first)
     return jnp.exp(logs), error
 

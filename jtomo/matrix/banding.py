@@ -13,7 +13,7 @@ from jtomo.matrix.problem import Lengths
 from jtomo.matrix.region import Grid, Region, interactions
 from jtomo.matrix.regression import Belief, Regression
 
-_STEPS = 60
+_STEPS, _CORRECTIONS = 60, 2
 _LARGEST_LOG_CHANGE = 2.0
 
 
@@ -75,11 +75,16 @@ class Banding:
             covariance=prior.covariance - gain @ shared, evidence=evidence
         )
 
-    def tilt(self, trips: Grid, shape: float) -> Grid:
-        """The expected log scatter of each pair, given how far the lengths of `trips` are from those surveyed."""
-        gap = self.lengths.trips - _counts(self.lengths, self.lengths.band_of(self.region.costs), trips)
-        tilt = np.tensordot(np.linalg.solve(self._noise(shape), gap), self.responses, 1) / shape
-        return tilt.clip(-_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE)
+    def conditioned(self, log_seed: Grid, shape: float) -> Grid:
+        """The balanced seed, with the scatter that is expected given how far its lengths are from those surveyed."""
+        bands, pull = self.lengths.band_of(self.region.costs), np.zeros(len(self.expected))
+        trips = self.region.balanced(log_seed)
+        for _ in range(_CORRECTIONS):
+            gap = self.lengths.trips - _counts(self.lengths, bands, trips) - self._noise(np.inf) @ pull
+            pull += np.linalg.solve(self._noise(shape), gap)
+            tilt = np.tensordot(pull / shape, self.responses, 1).clip(-_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE)
+            trips = self.region.balanced(log_seed + tilt)
+        return trips
 
     def _noise(self, shape: float) -> Float[np.ndarray, "band band"]:
         return self.scatter / shape + np.diag(self.expected + 0.5)

@@ -17,7 +17,7 @@ from jtomo.matrix.tables import Mask
 # A path pays this much for each pair, so that a long one must have much more room than a short one.
 _TOLL = 0.15
 # Lengths are jittered afresh for every few origins. Moves that spread over many paths can be taken together.
-_JITTER, _JITTERS = 0.5, 24
+_JITTER, _JITTERS = 0.35, 24
 _CARRYING_TIERS = 5
 _RESERVE_MOVES, _MOST_RESERVES = 4096, 8
 
@@ -31,8 +31,10 @@ def schedule_of(
         cycle_basis(generator.lognormal(0, 1, support.shape) * np.sqrt(variance), support, generator)
         for _ in range(min(_RESERVE_MOVES // support.size, _MOST_RESERVES))
     ]
-    # The layout follows from the shape alone, so that new data do not compile again. Its rounds fit any cycle.
-    entries = 4 * max(-(-min(support.shape) // 2), 1)
+    # The layout follows from the shape alone, so that new data do not compile again. A cycle passes each zone
+    # once, so on small tables a round fits any of them, and on large ones none comes near.
+    zones = min(support.shape)
+    entries = 4 * -(-max(zones, min(2 * zones, 32)) // 4)
     width = max(round(entries / 4.6), 1)
     layout = Layout(64 + 5 * (1 + len(others)) * support.size // width, width, entries)
     return pack(main, sparse.vstack([main[:0], *others], format="csr"), layout, tight)

@@ -63,9 +63,7 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     means = np.empty((count, *region.support.shape))
     for mean, shape, belief, drawn in zip(means, draws.shapes, draws.beliefs, coefficients, strict=True):
         logs = regression.cells(belief.moved(drawn), shape)[0]
-        mean[:] = region.balanced(logs)
-        if banding is not None:
-            mean[:] = region.balanced(logs + banding.tilt(mean, shape))
+        mean[:] = region.balanced(logs) if banding is None else banding.conditioned(logs, shape)
 
     expected, survey = means.mean(axis=0), np.zeros_like(means[0]) if region.survey is None else region.survey
     overall = coefficients[:, : len(terms.sd)] @ _overall_slopes(terms.values, len(names), expected)

@@ -17,9 +17,10 @@ def joint_mode(
     `counts` is the survey plus the Dirichlet concentration less 1, and must not be negative. Each pass updates the
     proportions and scales the rows and columns once. A small survey needs many passes. It is not differentiable.
     """
-    start = furness(jnp.broadcast_to(allowed, jnp.shape(counts)), departures, arrivals).trips
-    counts, tolerance = jnp.where(start > 0, counts, 0).astype(start.dtype), default_tolerance(start.dtype)
-    rows, columns = (jnp.asarray(totals, start.dtype) for totals in (departures, arrivals))
+    dtype = jnp.result_type(float)
+    rows, columns = (jnp.asarray(totals, dtype) for totals in (departures, arrivals))
+    start = jnp.where(jnp.asarray(allowed), jnp.outer(rows, columns) / rows.sum(), 0)
+    counts, tolerance = jnp.where(start > 0, jnp.asarray(counts, dtype), 0), default_tolerance(dtype)
 
     def factors(totals: Array, sums: Array) -> Array:
         return totals / jnp.where(sums > 0, sums, 1)

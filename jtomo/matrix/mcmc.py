@@ -18,7 +18,9 @@ from jtomo.matrix.summaries import cost_summaries, length_table, od_table
 
 # The moves, the mixture and the diagnostics take about this much for each pair, before any draw is kept.
 _BYTES_A_PAIR = 8000
-_FEW_DRAWS = 1000
+_FEW_DRAWS = 1100
+# Every chain pays for warm-up, but a device needs 16 of them to sweep at full speed.
+_SMALL, _LARGE = 2**11, 2**15
 
 
 def sample_matrix(
@@ -35,8 +37,8 @@ def sample_matrix(
     # A step of the hierarchical model is several sweeps.
     mixed = options.model == "hierarchical"
     plan = Plan(
-        chains=int(np.clip(2 ** np.floor(np.log2(2**17 / cells)), 16 if cells > 2**15 else 32, 64)),
-        warmup=(10, 10, 10) if mixed else (40, 40, 40),
+        chains=64 if cells <= _SMALL else 32,
+        warmup=[(4 if cells > _LARGE else 8) * (1 if mixed else 5)] * 3,
         thin=1 if mixed else 4,
         name=lambda quantity: _name(region, model, quantity),
         inputs=(region.problem, options),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jtomo.base.errors import InputError, listing
-from jtomo.matrix.balancing import balance as balance_logs
+from jtomo.matrix.balancing import balance_on_host
 from jtomo.matrix.margins import settle
 from jtomo.matrix.problem import Lengths, MatrixProblem
 from jtomo.matrix.tables import Mask, support_of
@@ -71,7 +71,7 @@ class Region:
     def balanced(self, log_seed: Grid) -> Grid:
         """The Furness fit of exp(log_seed) on the support."""
         margins = self.departures.astype(float), self.arrivals.astype(float)
-        return np.asarray(balance_logs(np.where(self.support, log_seed, -np.inf), *margins).trips)
+        return balance_on_host(np.where(self.support, log_seed, -np.inf), *margins)
 
     def restrict(self, values: Grid) -> Grid:
         return values[np.ix_(self.rows, self.columns)]

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,6 +25,7 @@ SMALLEST_MEAN = 1e-20
 _SMALLEST_ANCHOR = 1e-4
 # A pair that never moved is stuck if its expected trips lie this far from where it stayed.
 _STUCK_GAP = 0.25
+_SWEEPS_BETWEEN_ROTATIONS = 2
 
 
 def weights_of(mean: Array, dispersion: Array | None = None) -> Weights:
@@ -68,7 +70,7 @@ class KnownLaw(Law):
     known: Weights
 
     def weights(self, latent: Latent) -> Weights:
-        return Weights(*(part if part is None else jnp.asarray(part) for part in self.known))  # pyright: ignore
+        return jax.tree.map(jnp.asarray, self.known)
 
 
 class MatrixState(NamedTuple):
@@ -106,9 +108,10 @@ class MatrixSampler(Sampler):
         weights = self.law.weights(latent)
 
         def take_sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            own = stream.fork(1 + turn)
-            trips, moves = sweep(own, carry[0], self.schedule, weights, state.sweeps[0] + turn)
-            trips = lax.fori_loop(0, self.rotations, lambda i, now: rotate(own.fork(i), now, support, weights), trips)
+            own, number = stream.fork(1 + turn), state.sweeps[0] + turn
+            trips, moves = sweep(own, carry[0], self.schedule, weights, number)
+            rotations = jnp.where(number % _SWEEPS_BETWEEN_ROTATIONS == 0, self.rotations, 0)
+            trips = lax.fori_loop(0, rotations, lambda i, now: rotate(own.fork(i), now, support, weights), trips)
             return trips, carry[1] + moves
 
         sweeps = jnp.asarray(self.law.sweeps(), jnp.int32)

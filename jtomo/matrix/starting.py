@@ -23,7 +23,7 @@ from jtomo.matrix.region import Grid, Region
 from jtomo.matrix.sampler import MatrixInfo, MatrixSampler, MatrixState
 from jtomo.matrix.tables import Table, rounded
 
-_SPARSE_ROTATIONS = 8
+_SPARSE_ROTATIONS = 16
 
 
 def init(
