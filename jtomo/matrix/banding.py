@@ -15,6 +15,7 @@ from jtomo.matrix.regression import Belief, Regression
 
 _STEPS, _CORRECTIONS = 60, 2
 _LARGEST_LOG_CHANGE = 2.0
+_MOST_MISSED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,16 @@ class Banding:
             tilt = np.tensordot(pull / shape, self.responses, 1).clip(-_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE)
             trips = self.region.balanced(log_seed + tilt)
         return trips
+
+    def conflicts(self, trips: Grid) -> list[str]:
+        """A warning if these trips still miss the surveyed shares by far more than sampling error."""
+        seen, fitted = self.lengths.trips, _counts(self.lengths, self.lengths.band_of(self.region.costs), trips)
+        missed = np.abs(seen - fitted).sum() / 2 / seen.sum()
+        warning = (
+            f"Not converged: no fit to these totals comes near {self.lengths.source.name}, of whose trips {missed:.0%} "
+            "would have to change band. Check that the lengths and the costs have the same unit and cover the same area."
+        )
+        return [warning] * bool(missed > _MOST_MISSED + 2 * np.sqrt(len(seen) / seen.sum()))
 
     def _noise(self, shape: float) -> Float[np.ndarray, "band band"]:
         return self.scatter / shape + np.diag(self.expected + 0.5)

@@ -53,20 +53,22 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     count = int(
         np.clip(2 ** np.log2(_COMPONENT_CELLS / region.support.size).round(), _FEWEST_COMPONENTS, _MOST_COMPONENTS)
     )
-    regression, banding, draws = _learn(Regression(region, options.log_seed(region), terms), count)
+    # The coefficients of the slopes are departures from this first guess.
+    guess = PRIOR_STEEPNESS / spread / max(len(names), 1)
+    offset = options.log_seed(region) + np.tensordot(guess, slopes.values, 1)
+    regression, banding, draws = _learn(Regression(region, offset, terms), count)
 
     normals = _even_normals(count, len(regression.terms.sd), generator)
     coefficients = np.array([b.mean + _root(b.covariance) @ z for b, z in zip(draws.beliefs, normals, strict=True)])
     if not informed:
-        steepness = PRIOR_STEEPNESS * np.exp(PRIOR_STEEPNESS_SD * normals[:, : len(names)])
-        coefficients[:, : len(names)] = steepness / spread / max(len(names), 1)
+        coefficients[:, : len(names)] = guess * np.expm1(PRIOR_STEEPNESS_SD * normals[:, : len(names)])
     means = np.empty((count, *region.support.shape))
     for mean, shape, belief, drawn in zip(means, draws.shapes, draws.beliefs, coefficients, strict=True):
         logs = regression.cells(belief.moved(drawn), shape)[0]
         mean[:] = region.balanced(logs) if banding is None else banding.conditioned(logs, shape)
 
     expected, survey = means.mean(axis=0), np.zeros_like(means[0]) if region.survey is None else region.survey
-    overall = coefficients[:, : len(terms.sd)] @ _overall_slopes(terms.values, len(names), expected)
+    overall = guess + coefficients[:, : len(terms.sd)] @ _overall_slopes(terms.values, len(names), expected)
     values = dict(zip(names, overall.T, strict=True)) | {"scatter": draws.shapes**-0.5}
     sweeps = _FEWEST_SWEEPS + round(_SWEEPS_PER_LOG_SHAPE_SD * np.log(draws.shapes).std())
     cost_gaps = (np.tensordot(means, region.costs) - np.vdot(expected, region.costs)) / region.total
@@ -80,6 +82,7 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
         np.array(sweeps, np.int32),
     )
     pattern = regression.offset + np.tensordot(coefficients.mean(axis=0), regression.terms.values, 1)
+    conflicts = [] if banding is None else banding.conflicts(expected)
     return Model(
         law=law,
         expected=expected,
@@ -89,7 +92,8 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
         ],
         seed=seed_of(region, pattern) if region.survey is None and (names or options.known) else region.survey,
         held=options.stated,
-        warnings=_warnings(region, options, values, informed),
+        warnings=_warnings(region, options, values, informed) + conflicts,
+        identified=not conflicts,
     )
 
 

@@ -26,7 +26,7 @@ class Model:
         starts: Latent values that lie apart, each with the mean matrix that goes with it. They are used in turn.
         seed: The matrix that the totals update, at any scale.
         held: Parameters that are not sampled.
-        identified: False if the data leave a parameter free.
+        identified: False if the data leave a parameter free, or cannot be fitted.
     """
 
     law: Law

@@ -107,7 +107,9 @@ def _forbidden_in_survey(problem: MatrixProblem, survey: Grid) -> list[str]:
     return [f"Left out {survey[lost].sum():,.6g} surveyed trips of pairs that the costs forbid: {pairs}."]
 
 
-def _usable_lengths(lengths: Lengths, costs: Float[np.ndarray, " pair"], weight: float, warnings: list[str]) -> Lengths:
+def _usable_lengths(
+    lengths: Lengths, costs: Float[np.ndarray, " pair"], weight: float, warnings: list[str]
+) -> Lengths | None:
     pairs = np.bincount(lengths.band_of(costs), minlength=len(lengths.upper) + 1)
     name, stray = lengths.source.name, (pairs[:-1] == 0) & (lengths.trips > 0)
     if not lengths.trips.any():
@@ -122,6 +124,9 @@ def _usable_lengths(lengths: Lengths, costs: Float[np.ndarray, " pair"], weight:
                 "Use the same unit for both, or merge these bands with their neighbours.",
             )
         warnings.append(f"{name}: {cause} (upper {uppers}), and were left out.")
+    if np.count_nonzero(pairs[:-1]) < 2:
+        warnings.append(f"{name}: only one band holds any pair, which says nothing of lengths. It was left out.")
+        return None
     if pairs[-1]:
         warnings.append(
             f"{name}: the bands end at {lengths.upper[-1]:g} and the costs at {costs.max():g}. Longer trips are taken "

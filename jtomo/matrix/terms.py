@@ -7,7 +7,7 @@ from jtomo.matrix.region import Grid, Region
 from jtomo.matrix.regression import Terms
 
 # Prior sds, as changes in the log mean: over one spread of the costs, at a knot, and for trips within a zone.
-_SLOPE_SD, _BEND_SD, _WITHIN_SD = 5.0, 0.5, 1.0
+_SLOPE_SD, _BEND_SD, _WITHIN_SD = 3.0, 0.5, 1.0
 _KNOT_QUANTILES = (0, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1)
 _PAIRS_A_KNOT = 12
 _NEARBY_SD, _NEIGHBOURS, _ZONES_A_NEIGHBOUR = 0.5, 5.0, 15

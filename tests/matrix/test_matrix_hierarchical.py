@@ -96,3 +96,9 @@ def test_bengaluru(shared_data, survey, most):
     furness = jtomo.matrix.estimate(problem, method="furness")["od_flows"]
     assert np.linalg.norm(flows["estimate"] - truth) < most * np.linalg.norm(furness["estimate"] - truth)
     assert 0.9 < truth.between(flows["lower"], flows["upper"])[flows["estimate"] >= 5].mean() < 0.98
+
+
+def test_lengths_that_the_totals_cannot_give_are_reported():
+    model = learned(MatrixProblem.from_arrays(*town(0)[0], lengths=([2, 10, 40], [5000, 0, 0])))
+    assert not model.identified
+    assert "same unit" in model.warnings[0]

@@ -132,14 +132,15 @@ def test_example_1():
 
 
 def test_example_2():
-    result, draws = sampled(four_zones(), model="fixed", beta=0.1)
+    problem = four_zones()
+    result, draws = sampled(problem, model="fixed", beta=0.1)
     # The reference is rounded to 0.1.
     assert z_scores(draws, REFERENCE["fixed_mean"].to_numpy(), floor=0.07).max() < 4.5
     np.testing.assert_allclose(result["od_flows"]["sd"], REFERENCE["fixed_sd"], rtol=0.035)
     np.testing.assert_allclose(result["od_flows"].loc[7, ["lower", "upper"]].to_numpy(float), [80, 110], atol=1)
     np.testing.assert_allclose(interval(result, "mean_cost"), [8.696, 8.46, 8.93], atol=0.018)
     np.testing.assert_allclose(result["trip_lengths"]["estimate"].sum(), 1)
-    costs = jtomo.matrix.posterior_of(result, lambda trips: (trips * four_zones().costs).sum() / 1962)
+    costs = jtomo.matrix.posterior_of(result, lambda trips: (trips * problem.costs).sum() / 1962)
     np.testing.assert_allclose(
         costs.loc[0, ["estimate", "lower", "upper"]].to_numpy(float), interval(result, "mean_cost")
     )
@@ -173,7 +174,7 @@ def test_new_data_of_the_same_shape_are_not_traced_again(monkeypatch):
     sampled(MatrixProblem.from_arrays(*MARGINS, COSTS, SURVEY))
     traces, original = [], blocks.chain_keys
     monkeypatch.setattr(blocks, "chain_keys", lambda *arguments: traces.append(1) or original(*arguments))
-    problem = MatrixProblem.from_arrays([50, 3, 14], [20, 20, 27], NO_DIAGONAL, 2 * SURVEY.T)
+    problem = MatrixProblem.from_arrays([40, 13, 14], [20, 20, 27], NO_DIAGONAL, 2 * SURVEY.T)
     first, second = sampled(problem)[1], sampled(problem)[1]
     assert not traces
     np.testing.assert_array_equal(first, second)

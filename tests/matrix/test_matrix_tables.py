@@ -27,7 +27,7 @@ def test_feasibility_and_support_agree_with_linear_programs(seed):
         for unit in np.eye(allowed.size)
     ]
     if most[0] is None:
-        with pytest.raises(InputError, match="trips (depart from|arrive at) zone"):
+        with pytest.raises(InputError, match=r"trips (depart from|arrive at) zone"):
             settle(problem, allowed, None)
         return
     support = support_of(settle(problem, allowed, None).table, allowed)
