@@ -75,8 +75,8 @@ def sioux_falls() -> tuple[str, list[tuple[int, int]]]:
     path = Path(os.environ.get("JTOMO_DATA", "no-data")) / "formats/tntp/SiouxFalls_net.tntp"
     if not path.exists():
         return "a grid the size of Sioux Falls", grid(4, 6)
-    rows = [line.split() for line in path.read_text().splitlines()]
-    return "Sioux Falls", [(int(row[0]), int(row[1])) for row in rows if row and row[0].isdigit()]
+    network = jtomo.read_network(path)
+    return "Sioux Falls", [(int(tail), int(head)) for tail, head in (link.split("-") for link in network.links)]
 
 
 def network_case(

@@ -26,11 +26,12 @@ class Task(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A point from which to take up to `steps` steps, with the mean of link `pinned` held still (-1 for none)."""
+    """A point from which to take up to `steps` steps. Link `pinned` keeps its mean and route `banned` is out, or -1."""
 
     point: Point
     period: Int[Array, ""]
     pinned: Int[Array, ""]
+    banned: Int[Array, ""]
     caution: Float[Array, ""]
     steps: Int[Array, ""]
 
@@ -50,6 +51,7 @@ class Climb(NamedTuple):
 def climb(task: Task, start: Start) -> Climb:
     """Caution falls after a step that gains what it promised. A step that loses is not taken, and caution rises."""
     panels, least = jax.tree.map(lambda part: part[start.period], (task.panels, task.least))
+    panels = [panel._replace(routes=jnp.where(panel.routes == start.banned, -1, panel.routes)) for panel in panels]
     limits = Limits(least, (jnp.arange(len(least)) != start.pinned)[:, None] | jnp.array([False, True]), ~task.hard)
 
     def evaluate(point: Point) -> tuple[Expansion, ...]:

@@ -13,8 +13,9 @@ from jtomo.base.tables import Estimates, parameter_table
 from jtomo.chains import Sampling, memory
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, seed_of
+from jtomo.times.evidence import identify
 from jtomo.times.fitting import Fit, Fitter
-from jtomo.times.identifying import Identification
+from jtomo.times.information import invert_information
 from jtomo.times.laws import Law
 from jtomo.times.outliers import outlier_table
 from jtomo.times.problem import TimeProblem
@@ -29,7 +30,7 @@ INTERVALS = ("fisher", "profile")
 class _Outcome(NamedTuple):
     fit: Fit
     tables: dict[str, pd.DataFrame]
-    warnings: list[str]
+    warnings: dict[str, str]
     converged: bool
 
 
@@ -69,7 +70,8 @@ def estimate(
     _check_memory(len(problem.routes.links))
     periods = {} if time_of_day is None else _periods(problem, time_of_day)
     fitter = Fitter([problem], law, sampling, clock)
-    ((fit, tables, warnings, converged),) = _outcomes(fitter, key, method, interval, level)
+    ((fit, tables, overall, converged),) = _outcomes(fitter, key, method, interval, level)
+    warnings = list(overall.values())
     tables["outliers"] = odd = outlier_table(fit)
     if len(odd):
         advice = "They were discounted." if robust else "They count in full: --robust discounts them."
@@ -85,7 +87,7 @@ def estimate(
         for name in ("link_times", "route_times", "link_sums"):
             frames = pd.concat({period: part.tables[name] for period, part in parts.items()}, names=["period"])
             tables[f"{name}_by_period"] = frames.reset_index("period").reset_index(drop=True)
-        warnings += [f"{period}: {text}" for period, part in parts.items() for text in part.warnings]
+        warnings += _period_warnings(parts, overall)
         converged &= all(part.converged for part in parts.values())
     options = {"method": method, "distribution": distribution, "interval": interval, "robust": robust, "level": level}
     options["time_of_day"] = None if time_of_day is None else [float(hour) for hour in time_of_day]
@@ -103,7 +105,7 @@ def estimate(
         outliers=len(odd),
         log_likelihood=float(tables["iterations"]["log_likelihood"].iloc[-1]),
         chains=fitter.starts,
-        starts_at_best=int((fit.rivals.value > fit.rivals.value.max() - 1e-3).sum()),
+        starts_at_best=fit.starts_at_best,
     )
     return Result(tables, details)
 
@@ -111,8 +113,9 @@ def estimate(
 def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: float) -> Iterator[_Outcome]:
     fits = fitter.fit(key)
     for period, (fit, assigned) in enumerate(zip(fits, fitter.harden(fits) if method == "hard" else fits, strict=True)):
-        known = Identification.of(fit.problem, fit.sums[0])
-        uncertainty = Uncertainty.of(fit, known)
+        covariance, share_scores = invert_information(fit)
+        known = identify(fitter, period, fit, share_scores)
+        uncertainty = Uncertainty.of(fit, known, covariance)
         reaches = profile(fitter, period, fit, uncertainty, known.links, level) if interval == "profile" else None
         split = split_trips(fit, fitter) if method == "split" else None
         report = Report(fit, known, uncertainty, level, (split or assigned).links, assigned, reaches)
@@ -126,14 +129,23 @@ def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: floa
             ratios = np.where(known.links[split.link], split.ratios, np.nan)
             tables["split_ratios"] = pd.DataFrame(ids | {"ratio": ratios})
             if split.rescaled:
-                warnings.append(
+                warnings["rescaled"] = (
                     "Some links have few or no trips of their own, where the published splitting shrinks a link's time "
                     "to zero. A rescaled form was used; --method mixture needs no such trips."
                 )
         if not converged:
             remedy = "Allow more time with --max-seconds." if fitter.out_of_time() else "Try more starts with --chains."
-            warnings.append(f"The fit stopped short of a maximum. {remedy}")
+            warnings["stopped"] = f"The fit stopped short of a maximum. {remedy}"
         yield _Outcome(fit, tables, warnings, converged)
+
+
+def _period_warnings(parts: dict[str, _Outcome], overall: dict[str, str]) -> Iterator[str]:
+    """One warning of each kind, with the periods that have it, unless it says the same as the whole day's."""
+    for kind in dict.fromkeys(kind for part in parts.values() for kind in part.warnings):
+        texts = {period: part.warnings.get(kind) for period, part in parts.items()}
+        if periods := [period for period, text in texts.items() if text not in (None, overall.get(kind))]:
+            others = f" Likewise in {listing(periods[1:], 4)}." if periods[1:] else ""
+            yield f"{periods[0]}: {texts[periods[0]]}{others}"
 
 
 def _check_memory(links: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jtomo.base.clock import Clock
 from jtomo.chains import Sampling, devices
@@ -41,6 +41,22 @@ class Fit:
     @property
     def links(self) -> Float[np.ndarray, "link 2"]:
         return self.best.point.links
+
+    @property
+    def at_floor(self) -> Bool[np.ndarray, "link 2"]:
+        return self.links < self.least * [1e3, 1.01]
+
+    @cached_property
+    def top(self) -> Any:
+        """The best of `rivals`: the same as `best`, unless they climbed on binned durations."""
+        return pick(self.rivals, self.rivals.value.argmax())
+
+    def copies(self, size: int) -> Any:
+        return pick(pick(self.top.point, None), np.zeros(size, int))
+
+    @property
+    def starts_at_best(self) -> int:
+        return int((self.rivals.value > self.rivals.value.max() - 0.01).sum())
 
     @cached_property
     def trace(self) -> Float[np.ndarray, " iteration"]:
@@ -99,14 +115,32 @@ class Fitter:
         """Give each trip to its likeliest route and fit again until none moves (section 2.2.1), from every soft fit."""
         return self._best_of(jax.tree.map(lambda *parts: np.concatenate(parts), *(f.rivals.point for f in fits)), True)
 
-    def run(
-        self, task: Task, points: Point, period: Int[np.ndarray, " start"], pinned: Any = -1, caution: Any = 1.0
+    def vary(self, period: int, points: Point, pinned: Any = -1, banned: Any = -1) -> Float[np.ndarray, " point"]:
+        """The maxima under restrictions, comparable with those of `Fit.rivals`. NaN once time is up."""
+        size, batch = len(points.links), self.starts * len(self.periods)
+        values, (pinned, banned) = np.full(size, np.nan), np.broadcast_arrays(pinned, banned, np.empty(size))[:2]
+        for first in range(0, size, batch):
+            if self.out_of_time():
+                break
+            # Batches keep the shape of the fit's, so that nothing compiles again.
+            some = np.resize(np.arange(first, min(first + batch, size)), batch)
+            values[some] = self._run(
+                self.quick, pick(points, some), np.full(batch, period), pinned[some], banned[some]
+            ).value
+        return values
+
+    def _run(
+        self,
+        task: Task,
+        points: Point,
+        period: Int[np.ndarray, " start"],
+        pinned: Any = -1,
+        banned: Any = -1,
+        caution: float = 1.0,
     ) -> Any:
         """Climb from each point until it has converged, or time is up. Gives a `Climb` of arrays by start."""
-        size = len(period)
-        start = Start(
-            points, period, np.broadcast_to(pinned, size), np.broadcast_to(caution, size), np.zeros(size, int)
-        )  # pyright: ignore
+        settings: list[Any] = np.broadcast_arrays(period, pinned, banned, caution, 0)
+        start, size = Start(points, *settings), len(period)
         with self.clock.phase("compile"):
             now: Any = devices.map_starts(climb, task, start)
         going = np.ones(size, bool)
@@ -127,12 +161,12 @@ class Fitter:
 
     def _best_of(self, points: Point, hard: bool) -> list[Fit]:
         periods = np.arange(len(self.periods))
-        climbs = self.run(self.quick._replace(hard=np.array(hard)), points, periods.repeat(self.starts))
+        climbs = self._run(self.quick._replace(hard=np.array(hard)), points, periods.repeat(self.starts))
         # Among starts that reached one maximum, prefer one that got all the way.
         merit = (climbs.value + 1e-4 * climbs.converged).reshape(len(periods), -1)
         best = pick(climbs, periods * self.starts + merit.argmax(axis=1))
         if self.quick is not self.exact:
-            best = self.run(self.exact._replace(hard=np.array(hard)), best.point, periods, caution=1e-4)
+            best = self._run(self.exact._replace(hard=np.array(hard)), best.point, periods, caution=1e-4)
         return [
             Fit(
                 self.periods[index],

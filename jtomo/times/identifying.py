@@ -10,27 +10,29 @@ from scipy import linalg, sparse
 
 from jtomo.times.problem import TimeProblem
 
-# A route that no trip is known to have taken tells nothing unless the mixture gives it this many.
-_FEWEST_TRIPS = 3.0
-
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """`blind` spans the changes of link times that the trips cannot see. `swappable` routes could trade their trips."""
+    """`blind` spans the changes of link times that the trips cannot see.
+
+    `swappable` routes could trade their trips. The time of a `pivotal` one rests on its trips of unknown route alone.
+    """
 
     blind: Float[np.ndarray, "link direction"]
     used: Bool[np.ndarray, " route"]
     swappable: Bool[np.ndarray, " route"]
+    pivotal: Bool[np.ndarray, " route"]
 
     @classmethod
-    def of(cls, problem: TimeProblem, expected_trips: Float[np.ndarray, " route"]) -> Self:
+    def of(cls, problem: TimeProblem, used: Bool[np.ndarray, " route"]) -> Self:
         """Proposition 2, on the routes that carry trips, and with the mixture's symmetries taken out."""
-        used = (problem.known_trips > 0) | (expected_trips >= _FEWEST_TRIPS)
         blind, inverse = _factor(problem.crossings[used])
         swaps, swappable = _swaps(problem, used, blind, inverse)
         if swaps.size:
             blind = np.c_[blind, linalg.orth(swaps - blind @ (blind.T @ swaps), 1e-8)]
-        return cls(blind, used, swappable)
+        pivotal = used & (problem.known_trips == 0) & ~swappable
+        pivotal[pivotal] = quadratic_forms(problem.crossings[pivotal], inverse) > 1 - 1e-6
+        return cls(blind, used, swappable, pivotal)
 
     @cached_property
     def links(self) -> Bool[np.ndarray, " link"]:

@@ -48,32 +48,29 @@ def route_distribution(result: Result, links: str | Sequence[str], period: str |
 def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
     """The probability that each trip took each of its routes (equation 16), as `row, route, probability`.
 
-    A trip of known route has one row. The probability is NaN where the pair's shares are not determined.
+    A trip of known route has one row. A route whose time is not identified keeps its share, whatever the duration.
+    The probability is NaN where the pair's shares are not identified either.
     """
     routes, law, hard = result["route_times"], _law(result), result.summary["method"] == "hard"
     if routes["route"].tolist() != list(problem.routes.ids):
         raise InputError("The result is for other routes. Give the routes that it was estimated from.")
     groups, certain = Groups.unknown(problem), np.flatnonzero(problem.certain_route >= 0)
     candidates, values = groups.routes[groups.group_of], law.gaussian(groups.durations)
-    centre, variance = law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
-    logs = (
-        -((values[:, None] - centre[candidates]) ** 2 / variance[candidates] + np.log(2 * np.pi * variance)[candidates])
-        / 2
+    moments = law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
+    centre, variance = (part[candidates] for part in moments)
+    shares, timed = (
+        np.where(candidates >= 0, routes["share"].to_numpy()[candidates], 0),
+        (candidates >= 0) & (variance > 0),
     )
-    if law.robust and not hard:
-        logs = np.logaddexp(
-            np.nan_to_num(logs, nan=-np.inf) + np.log1p(-STRAY_SHARE),
-            law.log_stray(values, groups.medians[groups.group_of])[:, None],
-        )
-    shares = np.where(candidates >= 0, routes["share"].to_numpy()[candidates], 0)
-    # A route that is too little used to have a time of its own takes no trip.
-    logs = np.where(np.isnan(logs) | (candidates < 0), -1e300, logs)
+    logs = np.where(timed, -((values[:, None] - centre) ** 2 / variance + np.log(2 * np.pi * variance)) / 2, -1e300)
     if hard:
-        chances = (np.arange(logs.shape[1]) == logs.argmax(axis=1, keepdims=True)) + 0 * shares.sum(
-            axis=1, keepdims=True
-        )
+        chances = np.arange(logs.shape[1]) == logs.argmax(axis=1, keepdims=True)
     else:
+        if law.robust:
+            stray = law.log_stray(values, groups.medians[groups.group_of])[:, None]
+            logs = np.where(timed, np.logaddexp(logs + np.log1p(-STRAY_SHARE), stray), logs)
         chances = special.softmax(logs + np.log(np.maximum(shares, 1e-300)), axis=1)
+    chances = np.where(timed, chances * (shares * timed).sum(axis=1, keepdims=True), shares)
     trip, place = np.nonzero(candidates >= 0)
     trips, route = np.r_[certain, groups.trips[trip]], np.r_[problem.certain_route[certain], candidates[trip, place]]
     columns = {

@@ -12,9 +12,22 @@ from jtomo.base.errors import listing
 from jtomo.base.tables import Estimates, table
 from jtomo.times.fitting import Fit
 from jtomo.times.identifying import Identification
-from jtomo.times.uncertainty import Uncertainty, at_floor
+from jtomo.times.uncertainty import Uncertainty
 
 PERCENTILES = (5, 50, 85, 95)
+_WARNINGS = {
+    "unidentified": "The trips do not determine the time of link {}, which is left empty. Add trips of known route "
+    "that begin or end at such links.",
+    "swappable": "Route {} could exchange times with another of its pair and fit as well. Give some trips' routes.",
+    "zero": "The mean of link {} is held at zero: routes through it are no slower than those without.",
+    "floor": "The spread of link {} is held at its floor: the trips show no more than that.",
+    "thin": "Link {} has too few trips for a dependable spread or interval.",
+    "contested": "Another maximum fits nearly as well, with a very different time for link {}. Give more trips' routes.",
+    "profile": "The profile interval of link {} was not found, so the observed information gives it.",
+    "misfit": "The routes' mean times are not sums of the same link times, beyond chance: traffic may differ by turn "
+    "or by hour. Intervals are {} times as wide to allow for it.",
+    "starts": "Only one of {} starts reached the best fit, so a better one may exist. Try more with --chains.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,36 +56,35 @@ class Report:
             "link_sums": sums.drop(columns="identified"),
         }
 
-    def warnings(self) -> list[str]:
-        names, known = np.array(self.fit.problem.routes.links, object), self.known
-        floored, thin = at_floor(self.fit) & known.links[:, None], known.links & (self.uncertainty.freedom < 4)
-        unbounded = [] if self.profile is None else names[known.links & np.isnan(self.profile).any(axis=0)]
-        sums = f" Known sums are in link_sums: {listing(name.replace(' ', ' + ') for name in self._sum_names)}."
-        found = {
-            "The trips do not determine the time of link {}, which is left empty. Add trips that begin or end between "
-            "such links.": names[~known.links],
-            "Route {} could exchange times with another of its pair and fit as well. Give the route of a few such trips.": np.array(
-                self.fit.problem.routes.ids, object
-            )[known.swappable],
-            "The mean of link {} is held at zero: routes through it are no slower than those without.": names[
-                floored[:, 0]
-            ],
-            "The spread of link {} is held at its floor: the trips show no more than that.": names[floored[:, 1]],
-            "Link {} has too few trips for a dependable spread or interval.": names[thin],
-            "Another start fits nearly as well with link {} outside its interval. Give more trips with known routes.": names[
-                self._contested()
-            ],
-            "The profile interval of link {} was not found, so the observed information gives it.": unbounded,
+    def warnings(self) -> dict[str, str]:
+        """By kind, so that those of many periods can be told together."""
+        routes, known, misfit = self.fit.problem.routes, self.known, self.uncertainty.misfit
+        links, floored = np.array(routes.links, object), self.fit.at_floor & known.links[:, None]
+        rivals = np.abs(self._rivals - self.fit.links[:, 0]).max(axis=0) > 3 * np.sqrt(
+            np.diag(self.uncertainty.covariance)
+        )
+        subjects = {
+            "unidentified": links[~known.links],
+            "swappable": np.array(routes.ids, object)[known.swappable],
+            "zero": links[floored[:, 0]],
+            "floor": links[floored[:, 1]],
+            "thin": links[known.links & (self.uncertainty.freedom < 4)],
+            "contested": links[known.links & rivals],
+            "profile": [] if self.profile is None else links[known.links & np.isnan(self.profile).any(axis=0)],
+            "misfit": [f"{np.sqrt(misfit):.2f}"] * (misfit > 1),
+            "starts": [len(self.fit.rivals.value)] * (self.fit.starts_at_best == 1 < len(self.fit.rivals.value)),
         }
-        warnings = [text.replace("{}", listing(ids)) for text, ids in found.items() if len(ids)]
+        warnings = {kind: _WARNINGS[kind].format(listing(ids)) for kind, ids in subjects.items() if len(ids)}
         if self._sum_names:
-            warnings[0] += sums
-        if self.uncertainty.misfit > 1:
-            warnings.append(
-                "The routes' mean times are not sums of the same link times, beyond chance: traffic may differ by turn "
-                f"or by hour. Intervals are {np.sqrt(self.uncertainty.misfit):.2f} times as wide to allow for it."
-            )
+            sums = listing(name.replace(" ", " + ") for name in self._sum_names)
+            warnings["unidentified"] += f" Known sums are in link_sums: {sums}."
         return warnings
+
+    @cached_property
+    def _rivals(self) -> Float[np.ndarray, "start link"]:
+        """The link means at the maxima that equation 23 cannot reject."""
+        rivals = self.fit.rivals
+        return rivals.point.links[rivals.value > rivals.value.max() - special.chdtri(1, 1 - self.level) / 2, :, 0]
 
     @cached_property
     def _sums(self) -> sparse.csr_array:
@@ -92,7 +104,9 @@ class Report:
         # Hard assignment and splitting are biased, by about their distance from the maximum of the likelihood.
         bias = mean - sums @ self.fit.links[:, 0]
         below, above = np.hypot(reaches, special.ndtri(0.5 + self.level / 2) * bias)
-        columns = mean, np.hypot(sd, bias), np.maximum(mean - below, 0), mean + above, np.sqrt(variance)
+        rivals = sums @ self._rivals.T
+        lower, upper = np.minimum(mean - below, rivals.min(axis=1)), np.maximum(mean + above, rivals.max(axis=1))
+        columns = mean, np.hypot(sd, bias), np.maximum(lower, 0), upper, np.sqrt(variance)
         *estimates, spread = (np.where(known, column, np.nan) for column in columns)
         return table(Estimates(*estimates), **keys).assign(spread=spread, identified=known)  # pyright: ignore
 
@@ -111,9 +125,3 @@ class Report:
         values = centre + special.ndtri(np.array(PERCENTILES)[:, None] / 100) * np.sqrt(variance)
         values = np.exp(values) if self.fit.law.logarithmic else np.maximum(values, 0)
         return {f"p{percent:02}": column for percent, column in zip(PERCENTILES, values, strict=True)}
-
-    def _contested(self) -> Bool[np.ndarray, " link"]:
-        rivals = self.fit.rivals
-        close = rivals.value > rivals.value.max() - 1
-        gaps = np.abs(rivals.point.links[close, :, 0] - self.fit.links[:, 0]).max(axis=0)
-        return self.known.links & (gaps > 3 * np.sqrt(np.diag(self.uncertainty.covariance)))

@@ -57,7 +57,7 @@ def test_the_first_step_is_the_papers_em_step(x64):
     task = fitting.Fitter([problem], Law(), jtomo.Sampling(), Clock()).exact
     routes, links = task.panels[0].routes[0], np.c_[CASE.means, CASE.spreads**2]
     weights = (routes >= 0) / np.maximum((routes >= 0).sum(axis=1, keepdims=True), 1)
-    start = climbing.Start(climbing.Point(links, (weights,)), *map(np.array, (0, -1, 1.0, 2)))
+    start = climbing.Start(climbing.Point(links, (weights,)), *map(np.array, (0, -1, -1, 1.0, 2)))
     starts = jax.tree.map(lambda leaf: np.stack([leaf] * 16), start)
     point = fitting.pick(fitting.devices.map_starts(climbing.climb, task, starts).point, 0)
     chances = np.exp(oracle.densities(problem, CASE.means, CASE.spreads)) * oracle.priors(problem, np.ones(17))
@@ -80,7 +80,7 @@ def test_intervals_cover_and_the_likelihood_never_falls():
     for seed in range(100):
         result = estimate(sample(seed), seed)
         links = result["link_times"]
-        covered.append((links["lower"] < CASE.means) & (CASE.means < links["upper"]))  # noqa: SIM300
+        covered.append((links["lower"] < CASE.means) & (CASE.means < links["upper"]))
         assert result.converged and (np.diff(result["iterations"]["log_likelihood"]) >= 0).all()
     assert abs(np.mean(covered) - 0.95) < 3 * stats.sem(np.mean(covered, axis=1))
 
@@ -110,8 +110,7 @@ def test_hard_assignment_ends_where_no_trip_would_move():
 
 @pytest.mark.parametrize("distribution", ["normal", "lognormal"])
 def test_splitting_reaches_the_papers_fixed_point(distribution):
-    labelled = nine_links(unknown=False)
-    problem = labelled.simulate(np.random.default_rng(6), distribution)
+    problem = nine_links(unknown=False).simulate(np.random.default_rng(6), distribution)
     result = estimate(problem, method="split", distribution=distribution)
     assert result.converged and not result.warnings
     assert (np.diff(result["iterations"]["log_likelihood"]) >= 0).all()
@@ -206,7 +205,7 @@ def test_the_kernels_lower_for_cuda(x64):
     law = Law("lognormal", robust=True)
     task = fitting.Fitter([sample(16)], law, jtomo.Sampling(), Clock()).exact
     point = climbing.Point(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
-    start, ones, index = climbing.Start(point, *map(np.array, (0, -1, 1.0, 2))), np.ones(4), np.arange(4)
+    start, ones, index = climbing.Start(point, *map(np.array, (0, -1, -1, 1.0, 2))), np.ones(4), np.arange(4)
     legs = splitting.Legs(index, index, ones, ones, ones, ones, 1.0)
     state = splitting.State(ones, ones, np.ones((4, 2)), np.zeros(()), ones, np.zeros(()), np.zeros(()))
     kernels = (

@@ -81,7 +81,7 @@ def test_routes_that_do_not_add_up_widen_the_intervals():
 )
 def test_links_that_could_exchange_their_times_are_not_identified(specs, unknown, identified):
     problem = problem_of(routes_of(*specs), [np.ones(20)] * len(specs), unknown)
-    known = Identification.of(problem, np.full(len(specs), 20.0))
+    known = Identification.of(problem, np.full(len(specs), True))
     assert "".join(np.array(problem.routes.links)[known.links]) == identified
 
 
@@ -91,7 +91,7 @@ def test_a_link_is_identified_when_it_adds_nothing_to_the_rank(seed):
     incidence = np.c_[rng.random((8, rng.integers(2, 10))) < 0.3, np.ones(8)].astype(int)
     incidence = incidence[:, incidence.any(axis=0)]
     problem = TimeProblem.from_arrays(incidence, np.ones(incidence.shape[1]), np.arange(incidence.shape[1]))
-    known, rows = Identification.of(problem, np.ones(incidence.shape[1])), problem.crossings.toarray()
+    known, rows = Identification.of(problem, np.full(incidence.shape[1], True)), problem.crossings.toarray()
     rank, sums = np.linalg.matrix_rank(rows), known.known_sums(problem.crossings).toarray()
     assert known.links.tolist() == [np.linalg.matrix_rank(np.r_[rows, [unit]]) == rank for unit in np.eye(8)]
     assert np.linalg.matrix_rank(np.r_[rows, sums]) == rank == known.links.sum() + len(sums)
@@ -105,6 +105,17 @@ def test_separate_panels_find_a_link_that_only_trips_of_unknown_route_cross(monk
     result = estimate(TimeProblem.from_arrays(routes, np.r_[known, fast, slow], [0] * 30 + [-1] * 100, [0] * 130))
     expected = [[np.r_[known, fast].mean(), np.r_[known, fast].std(), 0.6], [slow.mean(), slow.std(), 0.4]]
     np.testing.assert_allclose(result["route_times"][["estimate", "spread", "share"]], expected, rtol=1e-4)
+
+
+def test_a_route_that_nobody_takes_does_not_measure_its_link():
+    routes, found = routes_of("AB 1", "AB 2", "BE 3 4 5"), []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        for slow in (60, 100):
+            durations = np.r_[rng.normal(60, 8, 150), rng.normal(slow, 8, 50)]
+            result = estimate(TimeProblem.from_arrays(routes, durations, [0] * 50 + [-1] * 150, [0] * 200))
+            found.append(result["link_times"]["identified"][1])
+    assert sum(found[::2]) <= 1 and all(found[1::2])
 
 
 def test_tollgates(shared_data):
