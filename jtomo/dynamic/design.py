@@ -1,9 +1,9 @@
 """The linear-Gaussian model that the three methods share, as arrays on the device.
 
-    x_t = offset_t + scale_t ∘ (loading s_t) + ε_t,   Var ε = φ m + τ² m² + the profile's own error
+    x_t = offset_t + scale_t ∘ (loading s_t) + level_scale_t ∘ levels + ε_t,   Var ε = φ m + τ² m² + the profile's error
     s_t = (deviations z_t = F z_{t−1} + u_t, levels, shared factors), and with lags also ε_t and earlier flows
 
-For the relative model this is the tangent of x = usual × exp(loading s) + ε at the flows m. The paper's has x = z.
+In the relative model the offset and the scale are the usual flows, and m is the flow's size. The paper's has x = z.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag, cho_solve
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key
 
 from jtomo import kalman
 from jtomo.dynamic.layout import Sizes
 from jtomo.dynamic.parameters import Parameters
 
-# The prior sd of the logarithm of the level of a route that no survey has seen.
-UNSEEN_LEVEL_SD = 1.0
+
+class Smoothed(NamedTuple):
+    """The state of each period, the moments of the flows without ε, Var ε, and each step's R."""
+
+    states: kalman.Gaussian
+    signal: Float[Array, "period route"]
+    signal_variance: Float[Array, "period route"]
+    noise: Float[Array, "period route"]
+    errors: Float[Array, "step width width"]
 
 
 class Trajectory(NamedTuple):
@@ -36,6 +43,7 @@ class Design(eqx.Module):
         noise_parts: The three terms of Var ε. `observed_noise_parts` are their sums over what each step observes.
         terms: The observation and the cell of each ε that is observed directly; `times` is how often.
         growth: What multiplies a diagonal transition in each period (equation 26).
+        volatility: What multiplies the variance of u, so that it grows with the flow.
         carry: The rows of the transition that give the earlier flows.
         start: The mean of the first deviations, and what their variance has beyond the typical deviation's.
     """
@@ -55,8 +63,9 @@ class Design(eqx.Module):
     scale: Float[Array, "period route"]
     loading: Float[Array, "route state"]
     factor_kinds: Int[Array, " factor"]
-    seen: Bool[Array, " route"]
+    level_scale: Float[Array, "period level"]
     growth: Float[Array, "period route"]
+    volatility: Float[Array, "period route"]
     carry: Float[Array, "period carried state"]
     start: Float[Array, "2 route"]
 
@@ -70,16 +79,21 @@ class Design(eqx.Module):
     def state_space(self, parameters: Parameters) -> kalman.StateSpace:
         sizes, routes = self.sizes, self.sizes.deviations
         factor_sd, factor_memory = parameters.factor_sd[self.factor_kinds], parameters.factor_memory[self.factor_kinds]
-        level_sd = jnp.where(self.seen, parameters.level_sd, UNSEEN_LEVEL_SD)[: sizes.levels]
         noise, nothing = self.noise(parameters)[:, : sizes.noises], jnp.zeros(sizes.carried)
         spread = self.start[1, :routes] + parameters.noise_sd**2 / jnp.maximum(1 - parameters.memory**2, 0.1)
         mean = jnp.zeros(sum(sizes)).at[:routes].set(self.start[0, :routes])
-        variance = jnp.concatenate([spread, level_sd**2, factor_sd**2, noise[0], nothing])
+        variance = jnp.concatenate([spread, jnp.ones(sizes.levels), factor_sd**2, noise[0], nothing])
         others = jnp.concatenate([jnp.ones(sizes.levels), factor_memory, jnp.zeros(sizes.noises), nothing])
 
         def move(period: Array, moves: Array) -> tuple[kalman.Diagonal | Array, kalman.Diagonal]:
             factor_shocks = factor_sd**2 * (1 - factor_memory**2)
-            shocks = [parameters.noise, jnp.zeros(sizes.levels), factor_shocks, noise[period], nothing]
+            shocks = [
+                parameters.noise * self.volatility[period, :routes],
+                jnp.zeros(sizes.levels),
+                factor_shocks,
+                noise[period],
+                nothing,
+            ]
             shocks, own = kalman.Diagonal(moves * jnp.concatenate(shocks)), parameters.transition
             if own.ndim == 1:
                 own = own * self.growth[period, :routes]
@@ -98,12 +112,28 @@ class Design(eqx.Module):
     def log_likelihood(self, parameters: Parameters) -> Float[Array, ""]:
         return kalman.log_likelihood(self.state_space(parameters), self.values)
 
+    def signal(self, period: Array, state: Float[Array, " state"]) -> Float[Array, " route"]:
+        """What a period's state adds to its flows, apart from ε."""
+        first, levels, shared = self.sizes.deviations, self.sizes.levels, self.scale[period] * (self.loading @ state)
+        return shared + self.level_scale[period] * state[first : first + levels] if levels else shared
+
+    def smooth(self, parameters: Parameters) -> Smoothed:
+        model = self.state_space(parameters)
+        states = kalman.Gaussian(*(values[self.last_step] for values in kalman.smooth(model, self.values)))
+
+        def moments(period: Array) -> tuple[Array, Array]:
+            rows = jax.jacfwd(self.signal, argnums=1)(period, states.mean[period])
+            return rows @ states.mean[period], ((rows @ states.covariance[period]) * rows).sum(axis=1)
+
+        mean, variance = jax.lax.map(moments, jnp.arange(len(self.last_step)))
+        return Smoothed(states, self.offset + mean, variance, self.noise(parameters), model.observation_noise)
+
     def draw(self, key: Key[Array, ""], parameters: Parameters) -> Trajectory:
         """Draw the states, then share what they leave of each observation between ε and the count's error."""
         keys, model = jax.random.split(key, 3), self.state_space(parameters)
         states = kalman.sample(keys[0], model, self.values)
         by_period, count_variance, (row, cell) = states[self.last_step], self.count_variance(parameters), self.terms
-        flows = self.offset + self.scale * (by_period @ self.loading.T)
+        flows = self.offset + jax.vmap(self.signal)(jnp.arange(len(by_period)), by_period)
         if self.sizes.noises:
             variance, first = jnp.zeros(flows.size), sum(self.sizes[:3])
             flows += by_period[:, first : first + self.sizes.noises]

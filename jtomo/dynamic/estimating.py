@@ -23,7 +23,7 @@ from jtomo.dynamic.sampling import labelled, sample
 from jtomo.dynamic.series import Learnable, Series
 
 _LONGEST_FORECAST = 100_000
-_LIGHT_WORK = 5e7
+_LIGHT_WORK = 5e6
 
 
 @job
@@ -90,7 +90,7 @@ def estimate(
         warnings += run.warnings + (divergence_warnings(run) if method == "nuts" else [])
     else:
         fit, kept, draws, converged, details = (
-            moments.at_mode(setup, mode, clock),
+            moments.at_mode(setup, mode),
             {},
             None,
             mode.converged,

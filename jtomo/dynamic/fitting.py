@@ -1,28 +1,34 @@
-"""The posterior mode: climb the marginal likelihood from several starts, and move the tangent to the fitted flows."""
+"""The posterior mode of the parameters, from several starts.
+
+The noise grows with flows that are not known. So the fit has two stages, like feasible generalised least squares: the
+first sizes the noise from each period's counts alone, and the second from the flows that the first one found.
+"""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jtomo import kalman
 from jtomo.base.clock import Clock
 from jtomo.chains import devices
 from jtomo.dynamic import climbing
-from jtomo.dynamic.design import Design
+from jtomo.dynamic.design import Design, Smoothed
 from jtomo.dynamic.model import DynamicModel
-from jtomo.dynamic.parameters import SHARED, SHARED_STEP, Parameters, Prior
+from jtomo.dynamic.parameters import SHARED, Parameters, Prior
 
-_MOST_ROUNDS, _MOST_EVALUATIONS, _MOST_TANGENTS = 20, 150, 60
-# The fit has settled when a new tangent lets the parameters gain less than this, in nats, and moves flows this little.
-_LEAST_GAIN, _LEAST_CHANGE = 0.25, 2e-3
+_FIRST_EVALUATIONS, _MOST_EVALUATIONS = 40, 1000
+# Noise that is sized by its own outcome can run away, so the second stage may change a size by this factor at most.
+_MOST_RESIZING = 4.0
+
+_parameters, _smooth = jax.jit(Prior.parameters), jax.jit(Design.smooth)
 
 
 class Mode(NamedTuple):
     design: Design
     position: Float[np.ndarray, " size"]
     parameters: Parameters
+    smoothed: Smoothed
     converged: bool
     details: dict
 
@@ -30,56 +36,34 @@ class Mode(NamedTuple):
 def find_mode(model: DynamicModel, starts: int, generator: np.random.Generator, clock: Clock, seconds: float) -> Mode:
     positions = np.zeros((starts, model.prior.size))
     # Only shared parameters are scattered, so that routes which the data treat alike stay alike.
-    positions[1:, :SHARED] = generator.normal(0, 0.5 / SHARED_STEP, (starts - 1, SHARED))
-    design, best, evaluations, converged = model.design(model.profile.first), 0, 0, False
+    positions[1:, :SHARED] = generator.normal(0, 0.5 / model.prior.stride, (starts - 1, SHARED))
+    design = model.design(model.profile.first)
     with clock.phase("compile"):
-        jax.block_until_ready(_smoothed_deviations(design, model.prior, positions[0]))
-        climb = devices.map_starts(climbing.advance, (design, model.prior), climbing.begin(positions))
+        _smooth.lower(design, jax.device_get(_parameters(model.prior, positions[0]))).compile()
+        devices.map_starts(climbing.advance, (design, model.prior), climbing.begin(positions))
 
-    def has_time() -> bool:
-        return devices.largest(clock.elapsed)[0] < seconds
-
-    def retouch(design: Design, position: np.ndarray) -> tuple[Design, bool]:
-        """Gauss-Newton steps on the flows. A cell whose step changes sign takes shorter ones."""
-        damping, before = np.ones(design.scale.shape), 0.0
-        for _ in range(_MOST_TANGENTS * model.relative):
-            flows = np.asarray(design.scale)
-            change = np.log(model.profile.usual / flows) + np.asarray(
-                _smoothed_deviations(design, model.prior, position)
-            )
-            if np.sqrt(np.average(change**2, weights=flows)) < _LEAST_CHANGE or not has_time():
-                return design, has_time()
-            damping = np.where(change * before < 0, damping / 2, np.minimum(1.3 * damping, 1))
-            before, step = change, damping * change
-            design = model.design(flows * np.where(step > 0, 1 + np.minimum(step, 9), np.exp(np.clip(step, -1, 0))))
-        return design, not model.relative
+    def climb_from(positions: np.ndarray, design: Design, most: int) -> tuple[Mode, np.ndarray]:
+        climb, evaluations = climbing.begin(positions), 0
+        while evaluations < most and not climb.arrived.all():
+            climb, evaluations = devices.map_starts(climbing.advance, (design, model.prior), climb), evaluations + 1
+            if devices.largest(clock.elapsed)[0] > seconds:
+                break
+        best, ends = int(climb.loss.argmin()), np.asarray(climb.position)
+        parameters = jax.device_get(_parameters(model.prior, ends[best]))
+        details = {"starts": starts, "evaluations": evaluations, "log_posteriors": (-climb.loss).tolist()}
+        smoothed = jax.device_get(_smooth(design, parameters))
+        return Mode(design, ends[best], parameters, smoothed, bool(climb.arrived[best]), details), ends
 
     with clock.phase("sampling"):
-        for _ in range(_MOST_ROUNDS):
-            design, settled = retouch(design, positions[best])
-            climb = devices.map_starts(climbing.advance, (design, model.prior), climbing.begin(positions))
-            before = climb.loss[best]
-            for _ in range(_MOST_EVALUATIONS):
-                if climb.arrived.all() or not has_time():
-                    break
-                climb, evaluations = devices.map_starts(climbing.advance, (design, model.prior), climb), evaluations + 1
-            positions, best = np.asarray(climb.position), int(climb.loss.argmin())
-            small_gain = before - climb.loss[best] < _LEAST_GAIN or not model.relative
-            converged = bool(settled and climb.arrived[best] and small_gain)
-            import os
-
-            if os.environ.get("DBG"):
-                print(evaluations, settled, before, climb.loss, climb.arrived, round(clock.elapsed, 1))
-            if converged or not has_time():
-                break
-    details = {"starts": starts, "evaluations": evaluations, "log_posteriors": (-climb.loss).tolist()}
-    return Mode(design, positions[best], jax.device_get(_parameters(model.prior, positions[best])), converged, details)
+        if model.relative:
+            mode, positions = climb_from(positions, design, _FIRST_EVALUATIONS)
+            design = model.design(_resized(model, mode.smoothed))
+        return climb_from(positions, design, _MOST_EVALUATIONS)[0]
 
 
-_parameters = jax.jit(Prior.parameters)
-
-
-@jax.jit
-def _smoothed_deviations(design: Design, prior: Prior, position: Float[Array, " size"]) -> Float[Array, "period route"]:
-    states = kalman.smooth(design.state_space(prior.parameters(position)), design.values).mean
-    return states[design.last_step] @ design.loading.T
+def _resized(model: DynamicModel, smoothed: Smoothed) -> Float[np.ndarray, "period route"]:
+    """The root mean square of each flow without its white noise, which is positive even where the mean is not."""
+    mean, first = np.maximum(smoothed.signal, 0), model.profile.first
+    variance = np.clip(smoothed.signal_variance, 0, np.maximum(mean, model.profile.usual) ** 2)
+    most = np.fmax(first * _MOST_RESIZING, model.series.survey)
+    return np.clip(np.sqrt(mean**2 + variance), first / _MOST_RESIZING, most)

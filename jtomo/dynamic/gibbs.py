@@ -62,19 +62,21 @@ class Gibbs(Sampler):
         """
         keys, memory, routes = jax.random.split(key, 3), self.held.memory, len(noise)
         before, after, normals = deviations[:-1], deviations[1:], jax.random.normal(keys[0], old.shape)
+        weights = 1 / (noise[None] * self.design.volatility[1:])
         if old.ndim == 1:
-            precision = (before**2).sum(axis=0) / noise + OWN_SD**-2
-            new = ((before * after).sum(axis=0) / noise + memory / OWN_SD**2) / precision + normals / precision**0.5
+            precision = (weights * before**2).sum(axis=0) + OWN_SD**-2
+            new = ((weights * before * after).sum(axis=0) + memory / OWN_SD**2) / precision + normals / precision**0.5
             gain = self._own_correction(new) - self._own_correction(old)
             return jnp.where(jnp.log(jax.random.uniform(keys[1], (routes,))) < gain, new, old)
 
-        def row(sd: Array, centre: Array, moment: Array, variance: Array, normal: Array) -> Array:
-            root = jnp.linalg.cholesky(before.T @ before / variance + jnp.diag(sd**-2))
-            whitened = solve_triangular(root, moment / variance + centre / sd**2, lower=True)
+        def row(sd: Array, centre: Array, moment: Array, weight: Array, normal: Array) -> Array:
+            root = jnp.linalg.cholesky(before.T @ (weight[:, None] * before) + jnp.diag(sd**-2))
+            whitened = solve_triangular(root, moment + centre / sd**2, lower=True)
             return solve_triangular(root.T, whitened + normal, lower=False)
 
         own = jnp.eye(routes, dtype=bool)
-        new = jax.vmap(row)(jnp.where(own, OWN_SD, self.prior.cross_sd), own * memory, after.T @ before, noise, normals)
+        sds, moments = jnp.where(own, OWN_SD, self.prior.cross_sd), (weights * after).T @ before
+        new = jax.vmap(row)(sds, own * memory, moments, weights.T, normals)
         gain = self._own_correction(jnp.diagonal(new)) - self._own_correction(jnp.diagonal(old))
         new = jnp.where((jnp.log(jax.random.uniform(keys[1], (routes,))) < gain)[:, None], new, old)
         stabler = self.prior.log_stability(new) - self.prior.log_stability(old)
@@ -94,7 +96,9 @@ class Gibbs(Sampler):
         else:
             shocks = after - before @ transition.mT
         usual = (self.held.noise_sd * self.prior.units) ** 2
-        return _variance(stream, usual[:, None], (shocks**2).sum(axis=1).T, shocks.shape[1]).T
+        return _variance(
+            stream, usual[:, None], (shocks**2 / self.design.volatility[None, 1:]).sum(axis=1).T, shocks.shape[1]
+        ).T
 
     def _count_error(self, stream: Stream, trajectory: Trajectory) -> Float[Array, " chain"]:
         base = self.design.error_base[None]

@@ -1,7 +1,7 @@
 """What the state holds, and which observations each step of the filter takes."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from jtomo.dynamic.series import Series
 
 # Above these numbers of routes, a state for each one's deviation or level costs more than it gains.
 MOST_DEVIATIONS, _MOST_LEVELS, _MOST_FACTORS = 160, 64, 400
-_NARROWEST = 16
 # Exact counts get this relative error, so that one that others imply adds only a constant to the likelihood.
 EXACTNESS = 1e-5
 
@@ -32,7 +31,7 @@ class Layout:
     """The state's blocks.
 
     Attributes:
-        loading: The states that add up to each route's deviation from its usual flow.
+        loading: The deviation and the factors that add up to each route's relative change.
         factor_kinds: 0 for the factor that all routes share, 1 for an origin's and 2 for a destination's.
         first_carried: The state of each route's flow one period ago. Older ones follow it.
     """
@@ -55,7 +54,7 @@ class Layout:
         shared = shared[: 0 if not relative else 3 if sum(part.shape[1] for part in shared) <= _MOST_FACTORS else 1]
         kinds = np.repeat(np.arange(len(shared)), [part.shape[1] for part in shared] or 0)
         sizes = Sizes(deviations, levels, len(kinds), count * bool(relative and longest.any()), int(longest.sum()))
-        own = [sparse.eye_array(count, size) for size in (deviations, levels)]
+        own = sparse.eye_array(count, deviations), sparse.csr_array((count, levels))
         loading = sparse.hstack([*own, *shared, sparse.csr_array((count, sizes.noises + sizes.carried))], format="csr")
         return cls(sizes, loading, kinds, sum(sizes[:4]) + longest.cumsum() - longest, longest)
 
@@ -85,7 +84,7 @@ class Steps:
         (periods, links), routes = series.counts.shape, series.survey.shape[1]
         known, rest = series.known_part(series.crossings)
         counted = series.measured & ((np.diff(rest.indptr) > 0).reshape(periods, links) | ~series.exact)
-        width = max(counted.sum(axis=1).max(), min(series.surveyed.sum(axis=1).max(), _NARROWEST), 1)
+        width = _cheapest_width(counted.sum(axis=1), series.surveyed.sum(axis=1), sum(layout.sizes))
         surveyed = series.surveyed
         if not layout.sizes.deviations:
             # With no state for a route, its survey can inform only the shared scales, and a sample does for that.
@@ -113,6 +112,17 @@ class Steps:
             placed(np.where(series.error_base > 0, 0, series.stated_sd**2 + count_floor), survey_floor, 1.0),
             placed(series.error_base, np.zeros(surveyed.shape), 0.0),
         )
+
+
+def pass_cost(steps: Any, width: Any, states: int) -> Any:
+    """About how many multiplications a filter with a diagonal transition takes, with each step's overhead."""
+    return steps * ((states + width) ** 2 * (width + 8) + 10_000)
+
+
+def _cheapest_width(counted: Int[np.ndarray, " period"], surveyed: Int[np.ndarray, " period"], states: int) -> int:
+    widths = max(counted.max(), 1) + np.arange(32)
+    steps = np.maximum((counted > 0) - (-surveyed // widths[:, None]), 1).sum(axis=1)
+    return int(widths[pass_cost(steps, widths, states).argmin()])
 
 
 def _floor(values: Float[np.ndarray, "period column"], least: float) -> Float[np.ndarray, "period column"]:

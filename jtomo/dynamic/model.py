@@ -1,16 +1,17 @@
 """A problem under a choice of options, set up on the host, and its linear form about given flows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
+from scipy import sparse, special
 
 from jtomo.base.errors import InputError
 from jtomo.chains import memory
-from jtomo.dynamic.design import UNSEEN_LEVEL_SD, Design
-from jtomo.dynamic.layout import Layout, Steps
+from jtomo.dynamic.design import Design
+from jtomo.dynamic.layout import Layout, Steps, pass_cost
 from jtomo.dynamic.parameters import Prior
 from jtomo.dynamic.profile import Profile, fit_profile, historical_flows
 from jtomo.dynamic.series import Learnable, Series
@@ -54,6 +55,7 @@ class DynamicModel:
             transition,
             units,
             np.array(series.dispersion),
+            np.minimum(np.array(10 / np.sqrt(series.measured.sum() + series.surveyed.sum())), 1),
             None if noise == "learn" else np.array(float(noise)),
             None if learns_error else np.array(0.0 if count_error == "learn" else float(count_error)),
         )
@@ -63,7 +65,7 @@ class DynamicModel:
     def work(self) -> float:
         """About how many multiplications one pass of the filter takes."""
         (steps, width), states = self.steps.values.shape, sum(self.layout.sizes)
-        return steps * ((states + width) ** 2 * (width + 8) + self._dense * states**3)
+        return pass_cost(steps, width, states) + self._dense * steps * states**3
 
     @property
     def _dense(self) -> bool:
@@ -80,17 +82,27 @@ class DynamicModel:
                 "a diagonal transition and no lags, which needs no state for each route."
             )
 
+    @cached_property
+    def scale(self) -> Float[np.ndarray, "period route"]:
+        return self.profile.usual if self.relative else np.ones(self.profile.usual.shape)
+
+    @cached_property
+    def level_scale(self) -> Float[np.ndarray, "period route"]:
+        """The sd of a lasting shift from the usual flow, which the surveyed periods do not share."""
+        return self.scale * self.profile.level_sd * ~self.series.surveyed
+
     def design(self, flows: Float[np.ndarray, "period route"]) -> Design:
-        """The model's tangent at these flows. The paper's model is linear, and ignores them."""
-        sizes, (steps, width), seen = self.layout.sizes, self.steps.values.shape, self.series.surveyed.any(axis=0)
+        """The model with noise to suit flows of these sizes. The paper's model has constant noise, and ignores them."""
+        sizes, (steps, width), usual = self.layout.sizes, self.steps.values.shape, self.profile.usual
         if self.relative:
-            scale, offset = flows, flows * (1 + np.log(self.profile.usual / flows))
-            doubt = self.profile.variance + (0 if sizes.levels else UNSEEN_LEVEL_SD**2 * ~seen)
-            parts, start = np.stack([flows, flows**2, doubt * flows**2]), np.zeros((2, len(seen)))
+            unexplained = self.profile.variance * flows**2 + (0 if sizes.levels else self.level_scale**2)
+            # Without the error of rounding, a route that is always 0 would have an unbounded likelihood.
+            parts = np.stack([flows, flows**2, unexplained + self.series.least_flow**2 / 3])
+            offset, start, volatility = usual, np.zeros((2, usual.shape[1])), _volatility(flows / usual)
         else:
-            scale, offset, parts = np.ones(flows.shape), np.zeros(flows.shape), np.zeros((3, *flows.shape))
-            start = np.stack([self.profile.usual[0], (UNSEEN_LEVEL_SD * self.prior.units) ** 2])
-        on_state, on_noise = self.linear(self.steps.sums, self.steps.period.repeat(width), scale)
+            offset, parts, volatility = np.zeros(flows.shape), np.zeros((3, *flows.shape)), np.ones(flows.shape)
+            start = np.stack([usual[0], self.prior.units**2])
+        on_state, on_noise = self.linear(self.steps.sums, self.steps.period.repeat(width))
         observed_parts = np.zeros((3, steps * width, width))
         for part, observed in zip(parts, observed_parts, strict=True):
             blocks = (on_noise @ sparse.diags_array(part.ravel()) @ on_noise.T).tocoo()
@@ -109,20 +121,20 @@ class DynamicModel:
             terms=np.stack(terms.coords),
             times=terms.data,
             offset=offset,
-            scale=scale,
+            scale=self.scale,
             loading=self.layout.loading.toarray(),
             factor_kinds=self.layout.factor_kinds,
-            seen=seen,
+            level_scale=self.level_scale[:, : sizes.levels],
             growth=self.growth,
-            carry=self._carry(scale),
+            volatility=volatility,
+            carry=self._carry(),
             start=start,
         )
 
-    def linear(
-        self, sums: sparse.csr_array, period: Int[np.ndarray, " sum"], scale: Float[np.ndarray, "period route"]
-    ) -> Linear:
+    def linear(self, sums: sparse.csr_array, period: Int[np.ndarray, " sum"]) -> Linear:
         """Write each sum of cells in terms of the state of its own `period`."""
         sizes, terms, shape = self.layout.sizes, sums.tocoo(), (sums.shape[0], sum(self.layout.sizes))
+        scale = self.scale
         departure, route = np.divmod(terms.col, scale.shape[1])
         lag = period[terms.row] - departure
 
@@ -131,17 +143,28 @@ class DynamicModel:
 
         now = lag == 0
         on_state = gather(now, terms.data * scale.flat[terms.col], route, scale.shape[1]) @ self.layout.loading
+        levels = terms.data * self.level_scale.flat[terms.col]
+        on_state += gather(now & bool(sizes.levels), levels, sizes.deviations + route, shape[1])
         on_state += gather(~now, terms.data, self.layout.first_carried[route] + lag - 1, shape[1])
         on_state += gather(now & bool(sizes.noises), terms.data, sum(sizes[:3]) + route, shape[1])
         return Linear(on_state, gather(now & (not sizes.noises), terms.data, terms.col, scale.size))
 
-    def _carry(self, scale: Float[np.ndarray, "period route"]) -> Float[np.ndarray, "period carried state"]:
+    def _carry(self) -> Float[np.ndarray, "period carried state"]:
         """Each carried flow of a period, in terms of the state of the period before."""
-        (periods, routes), layout, states = scale.shape, self.layout, sum(self.layout.sizes)
+        (periods, routes), layout, states = self.scale.shape, self.layout, sum(self.layout.sizes)
         route = np.repeat(np.arange(routes), layout.longest_lags)
         lag = np.arange(states - len(route), states) - layout.first_carried[route] + 1
         period = np.arange(periods).repeat(len(route))
         cell = (period - np.tile(lag, periods)) * routes + np.tile(route, periods)
         rows = np.flatnonzero(cell >= 0)
-        sums = sparse.csr_array((np.ones(len(rows)), (rows, cell[rows])), shape=(len(cell), scale.size))
-        return self.linear(sums, period - 1, scale).on_state.toarray().reshape(periods, len(route), states)
+        sums = sparse.csr_array((np.ones(len(rows)), (rows, cell[rows])), shape=(len(cell), periods * routes))
+        return self.linear(sums, period - 1).on_state.toarray().reshape(periods, len(route), states)
+
+
+def _volatility(ratio: Float[np.ndarray, "period route"]) -> Float[np.ndarray, "period route"]:
+    """A change from a to b is L(a, b) times the change in its logarithm, where L is the logarithmic mean.
+
+    So shocks with variance L² are those of a log-normal process. A period is expected to start halfway back to usual.
+    """
+    before = (1 + np.r_[ratio[:1], ratio[:-1]]) / 2
+    return (before * special.exprel(np.log(ratio / before))) ** 2

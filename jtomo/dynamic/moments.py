@@ -3,17 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy import linalg, sparse
 
-from jtomo import kalman
-from jtomo.base.clock import Clock
-from jtomo.dynamic.design import Design
 from jtomo.dynamic.fitting import Mode
 from jtomo.dynamic.model import DynamicModel
-from jtomo.dynamic.parameters import Parameters
 
 _VALUES_AT_ONCE = 2**23
 
@@ -25,16 +20,13 @@ class Moments(NamedTuple):
     variance: Callable[[sparse.csr_array], Float[np.ndarray, " sum"]]
 
 
-def at_mode(model: DynamicModel, mode: Mode, clock: Clock) -> Moments:
+def at_mode(model: DynamicModel, mode: Mode) -> Moments:
     """Given a period's state s, its counts y = H s + G ε + error tell about ε through the gain D Gᵀ R⁻¹."""
     design, (periods, routes), width = mode.design, mode.design.scale.shape, mode.design.values.shape[1]
-    with clock.phase("compile"):
-        _smooth.lower(design, mode.parameters).compile()
-    with clock.phase("sampling"):
-        (means, covariances), noise, errors = jax.device_get(_smooth(design, mode.parameters))
+    (means, covariances), _, _, noise, errors = mode.smoothed
     first = np.searchsorted(design.period, np.arange(periods))
     rows = (first[:, None] * width + np.arange(width)).ravel()
-    counted = model.linear(model.steps.sums[rows], np.arange(periods).repeat(width), design.scale).on_noise
+    counted = model.linear(model.steps.sums[rows], np.arange(periods).repeat(width)).on_noise
     cross = sparse.csr_array(sparse.diags_array(noise.ravel()) @ counted.T)
     whiteners = linalg.solve_triangular(np.linalg.cholesky(errors[first]), np.eye(width), lower=True)
     observation = whiteners @ design.observation[first]
@@ -42,13 +34,13 @@ def at_mode(model: DynamicModel, mode: Mode, clock: Clock) -> Moments:
     left -= np.einsum("tin,tn->ti", observation, means)
 
     cells, period = sparse.eye_array(periods * routes, format="csr"), np.arange(periods).repeat(routes)
-    on_state = model.linear(cells, period, design.scale).on_state.tocoo()
+    on_state = model.linear(cells, period).on_state.tocoo()
     mean = np.bincount(on_state.row, on_state.data * means[period[on_state.row], on_state.col], len(period))
     mean += design.offset.ravel() + cross @ np.einsum("tij,ti->tj", whiteners, left).ravel()
 
     def variance(sums: sparse.csr_array) -> np.ndarray:
         size = sums.shape[0] // periods
-        on_state, on_noise = model.linear(sums, np.arange(periods).repeat(size), design.scale)
+        on_state, on_noise = model.linear(sums, np.arange(periods).repeat(size))
         shared, variances = on_noise @ cross, (on_noise.power(2) @ noise.ravel()).reshape(periods, size)
         for t in range(periods):
             own = slice(t * size, (t + 1) * size)
@@ -69,10 +61,3 @@ def of_draws(flows: Float[np.ndarray, "chain draw period route"]) -> Moments:
         return sum(((sums @ (piece - mean.ravel()).T) ** 2).sum(axis=1) for piece in pieces) / max(len(draws) - 1, 1)
 
     return Moments(mean, variance)
-
-
-@jax.jit
-def _smooth(design: Design, parameters: Parameters) -> tuple[kalman.Gaussian, Array, Array]:
-    model = design.state_space(parameters)
-    states = jax.tree.map(lambda values: values[design.last_step], kalman.smooth(model, design.values))
-    return states, design.noise(parameters), model.observation_noise

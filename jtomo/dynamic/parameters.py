@@ -13,11 +13,9 @@ VARIANCE_SHAPE = 1.5
 OWN_SD, CROSS_SD = 0.3, 0.3
 USUAL_COUNT_ERROR = 0.05
 # The median and the sd of the prior of each shared parameter: artanh of the four memories, then log of the scales.
-_MEDIANS = np.r_[np.full(4, 0.6), np.log([0.15, 0.15, 0.15, 0.1, 0.2, 1.0, 0.1])]
-_SPREADS = np.r_[np.full(4, 0.6), 1.0, 1.0, 1.0, 1.0, 0.7, 1.5, 1.0]
+_MEDIANS = np.r_[np.full(4, 0.6), np.log([0.15, 0.15, 0.15, 0.1, 1.0, 0.1])]
+_SPREADS = np.r_[np.full(4, 0.6), 1.0, 1.0, 1.0, 1.0, 1.5, 1.0]
 SHARED = len(_MEDIANS)
-# All routes inform a shared parameter, so it moves in smaller steps than a route's own.
-SHARED_STEP = 0.2
 
 
 class Parameters(NamedTuple):
@@ -28,7 +26,6 @@ class Parameters(NamedTuple):
         noise_sd: The typical √Σ_jj.
         factor_memory: The autocorrelation of the overall factor, the origins' and the destinations'.
         factor_sd: Their standard deviations.
-        level_sd: How far a surveyed route's level may be from its profile.
         dispersion: φ, the variance ÷ mean of a small flow.
         scatter: τ, the relative sd of a large flow from period to period.
     """
@@ -40,7 +37,6 @@ class Parameters(NamedTuple):
     noise_sd: Float[Array, ""]
     factor_memory: Float[Array, " 3"]
     factor_sd: Float[Array, " 3"]
-    level_sd: Float[Array, ""]
     dispersion: Float[Array, ""]
     scatter: Float[Array, ""]
 
@@ -48,12 +44,14 @@ class Parameters(NamedTuple):
 class Prior(eqx.Module):
     """A proper prior over one unconstrained vector: the shared parameters, then those of `blocks`.
 
-    `units` is the size of each route's deviation. `noise` and `count_error` are None if they are learned.
+    `units` is the size of each route's deviation. `noise` and `count_error` are None if they are learned. All the
+    data inform a shared parameter, so a unit step moves it by only `stride`, which keeps the curvature even.
     """
 
     transition: str = eqx.field(static=True)
     units: Float[Array, " route"]
     dispersion: Float[Array, ""]
+    stride: Float[Array, ""]
     noise: Float[Array, ""] | None
     count_error: Float[Array, ""] | None
 
@@ -87,9 +85,8 @@ class Prior(eqx.Module):
             noise_sd=scales[3],
             factor_memory=memories[1:],
             factor_sd=scales[:3],
-            level_sd=scales[4],
-            dispersion=scales[5] * self.dispersion,
-            scatter=scales[6],
+            dispersion=scales[4] * self.dispersion,
+            scatter=scales[5],
         )
 
     def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
@@ -110,4 +107,4 @@ class Prior(eqx.Module):
 
     def _split(self, position: Float[Array, " size"]) -> list[Array]:
         shared, *rest = jnp.split(position, np.cumsum([SHARED, *self.blocks[:-1]]))
-        return [_MEDIANS + SHARED_STEP * shared, *rest]
+        return [_MEDIANS + self.stride * shared, *rest]

@@ -10,21 +10,49 @@ from jtomo.dynamic.series import Series
 from jtomo.dynamic.timeline import Timeline
 
 _SCALINGS = 200
+# The level of a route that no survey saw may be out by as much as its own size.
+_UNSEEN_LEVEL_SD = 1.0
 
 
 class Profile(NamedTuple):
-    """`usual` flows, the relative variance of their error, and a `first` guess that also heeds each period's counts."""
+    """What is known of the flows before the filter runs.
+
+    Attributes:
+        usual: The usual flows. `variance` is the relative variance of their error from period to period.
+        level_sd: The relative sd of an error that lasts through all the periods that were not surveyed.
+        first: A first guess at each flow's size, which also heeds its own period's counts.
+    """
 
     usual: Float[np.ndarray, "period route"]
     variance: Float[np.ndarray, "period route"]
+    level_sd: Float[np.ndarray, " route"]
     first: Float[np.ndarray, "period route"]
 
 
 def fit_profile(series: Series) -> Profile:
     expected, informed = _scaled_to_counts(series)
-    pattern = fit_pattern(series, expected)
-    usual = np.exp(_seasonal_mean(np.log(expected), informed, series.timeline)) * pattern.ratio
-    return Profile(usual, pattern.variance, np.where(informed, expected * pattern.ratio, usual))
+    pattern, shape = fit_pattern(series, expected), _seasonal_mean(np.log(expected), informed, series.timeline)
+    usual, seen = np.exp(shape) * pattern.ratio, series.surveyed.any(axis=0)
+    drift = _drift(np.log(expected) - shape, informed & series.surveyed, informed & ~series.surveyed)
+    # A count of 0 does not mean that the flow had no variance, so the usual flow has a share in each size.
+    first = np.sqrt(0.8 * np.where(informed, expected * pattern.ratio, usual) ** 2 + 0.2 * usual**2)
+    return Profile(usual, pattern.variance, np.where(seen, drift, _UNSEEN_LEVEL_SD), first)
+
+
+def _drift(
+    values: Float[np.ndarray, "period route"],
+    during: Bool[np.ndarray, "period route"],
+    other: Bool[np.ndarray, "period route"],
+) -> float:
+    """How much routes differ in their change since the survey, as far as the counts show it.
+
+    The part of the pattern that the counts cannot show is taken to have changed as much.
+    """
+    both = during.any(axis=0) & other.any(axis=0)
+    if not both.any():
+        return 0.0
+    means = [np.average(values[:, both], axis=0, weights=periods[:, both]) for periods in (during, other)]
+    return float(np.std(means[0] - means[1]))
 
 
 def historical_flows(series: Series, profile: Profile) -> Float[np.ndarray, "period route"]:

@@ -73,11 +73,7 @@ def _ceilings(series: Series) -> Float[np.ndarray, " cell"]:
 
 def parameters_table(model: DynamicModel, summarise: Callable[[str], Estimates]) -> pd.DataFrame:
     """The parameters that this model has. `summarise` gives the estimates of a field of `Parameters`."""
-    sizes, prior, ids = (
-        model.layout.sizes,
-        model.prior,
-        model.series.problem.routes.ids[: model.layout.sizes.deviations],
-    )
+    prior, ids = model.prior, model.series.problem.routes.ids[: model.layout.sizes.deviations]
     moves, kinds = prior.transition != "historical", ("overall", "origin", "destination")
     factors = [kind if number in model.layout.factor_kinds else "" for number, kind in enumerate(kinds)]
     entries = [f"{to}, {source}" for to in ids for source in ids] if prior.transition == "full" else ids
@@ -89,7 +85,6 @@ def parameters_table(model: DynamicModel, summarise: Callable[[str], Estimates])
         noise_sd=["noise_sd"] * bool(ids and prior.noise is None),
         factor_memory=[kind and f"{kind}_memory" for kind in factors],
         factor_sd=[kind and f"{kind}_sd" for kind in factors],
-        level_sd=["level_sd"] * bool(sizes.levels and model.series.surveyed.any()),
         dispersion=["dispersion"] * model.relative,
         scatter=["scatter"] * model.relative,
     )._asdict()

@@ -2,6 +2,7 @@
 
 from jtomo.kalman.filtering import filter, forecast, log_likelihood, step
 from jtomo.kalman.model import Diagonal, Gaussian, StateSpace
-from jtomo.kalman.smoothing import sample, smooth
+from jtomo.kalman.sampling import sample
+from jtomo.kalman.smoothing import smooth
 
 __all__ = ["Diagonal", "Gaussian", "StateSpace", "filter", "forecast", "log_likelihood", "sample", "smooth", "step"]

@@ -7,21 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jtomo.kalman.model import Gaussian, StateSpace, apply, dense, join, rounding, sandwich, split
 
 # An exact observation is redundant if the others leave it less than this many times the rounding error.
-_REDUNDANT = 64
+_REDUNDANT = 8
 
 
 class Innovation(NamedTuple):
     """What one period's observations add. With S = H P Hᵀ + R = L Lᵀ, each array is whitened by L⁻¹."""
 
     whitener: Float[Array, "detector detector"]
-    gain: Float[Array, "detector state"]
+    gain: Float[Array, "state detector"]
     residual: Float[Array, " detector"]
     log_likelihood: Float[Array, ""]
+
+    def pull(self, score: Float[Array, " state"]) -> Float[Array, " detector"]:
+        """Minus the whole log likelihood's gradient in these observations, from the later ones' in the filtered mean."""
+        return (self.residual - score @ self.gain) @ self.whitener
 
 
 def predict(model: StateSpace, state: Gaussian) -> Gaussian:
@@ -30,20 +34,37 @@ def predict(model: StateSpace, state: Gaussian) -> Gaussian:
 
 
 def update(model: StateSpace, state: Gaussian, observed: Float[Array, " detector"]) -> tuple[Gaussian, Innovation]:
-    seen, noise, matrix = ~jnp.isnan(observed), dense(model.observation_noise), model.observation
-    cross = matrix @ state.covariance
+    noise, matrix = dense(model.observation_noise), model.observation
+    cross = state.covariance @ matrix.T
+    magnitude = matrix**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(noise)
+    surprise = observed - matrix @ state.mean
+    return condition(state, surprise, cross, matrix @ cross + noise, magnitude, jnp.diagonal(noise) > 0)
+
+
+def condition(
+    state: Gaussian,
+    surprise: Float[Array, " detector"],
+    cross: Float[Array, "state detector"],
+    spread: Float[Array, "detector detector"],
+    magnitude: Float[Array, " detector"],
+    noisy: Bool[Array, " detector"],
+) -> tuple[Gaussian, Innovation]:
+    """Condition on observations less their means, given their covariances with the state and with each other.
+
+    `magnitude` is the size of the terms that were summed for each one's variance.
+    """
+    seen = ~jnp.isnan(surprise)
     # Noise as large as the rounding error keeps covariances positive, however diffuse the prior or exact the counts.
-    magnitude = apply(matrix**2, jnp.abs(jnp.diagonal(state.covariance))) + jnp.diagonal(noise)
     slack = lax.stop_gradient(rounding(cross) * magnitude + jnp.finfo(cross.dtype).tiny ** 0.5)
-    spread = jnp.where(seen[:, None] & seen[None], cross @ matrix.T + noise, 0) + jnp.diag(jnp.where(seen, slack, 1))
+    spread = jnp.where(seen[:, None] & seen[None], spread, 0) + jnp.diag(jnp.where(seen, slack, 1))
     root = lax.linalg.cholesky(spread, symmetrize_input=False)
     pivots = jnp.diagonal(root)
-    used = seen & ((jnp.diagonal(noise) > 0) | (pivots**2 > _REDUNDANT * slack))
+    used = seen & (noisy | (pivots**2 > _REDUNDANT * slack))
     whitener = jnp.where(used[:, None], solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True), 0)
-    gain = whitener @ cross
-    residual = apply(whitener, jnp.where(seen, observed - apply(matrix, state.mean), 0))
+    gain = cross @ whitener.T
+    residual = whitener @ jnp.where(seen, surprise, 0)
     log_density = -jnp.where(used, jnp.log(pivots) + (residual**2 + math.log(2 * math.pi)) / 2, 0).sum()
-    after = Gaussian(state.mean + apply(gain.T, residual), state.covariance - gain.T @ gain)
+    after = Gaussian(state.mean + gain @ residual, state.covariance - gain @ gain.T)
     return after, Innovation(whitener, gain, residual, log_density)
 
 

@@ -72,7 +72,7 @@ def transposed(matrix: Matrix) -> Matrix:
 
 
 def apply(matrix: Matrix, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
-    return matrix.values * vector if isinstance(matrix, Diagonal) else (matrix * vector[None]).sum(axis=1)
+    return matrix.values * vector if isinstance(matrix, Diagonal) else matrix @ vector
 
 
 def sandwich(matrix: Matrix, covariance: Float[Array, "size size"]) -> Float[Array, "rows rows"]:

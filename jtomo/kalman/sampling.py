@@ -1,0 +1,57 @@
+"""The simulation smoother of Durbin and Koopman: a draw from the prior, plus the smoothed mean of what it misses."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Key
+
+from jtomo.chains.keys import as_key
+from jtomo.chains.variates import Stream
+from jtomo.kalman.filtering import Innovation, predict, update
+from jtomo.kalman.model import Gaussian, StateSpace, apply, colour, join, split, transposed
+from jtomo.kalman.striding import best_stride, strided_pulls
+
+
+def sample(
+    key: Key[Array, ""], model: StateSpace, observed: Float[Array, "period detector"]
+) -> Float[Array, "period state"]:
+    """One whole trajectory, given all the observations."""
+    (periods, detectors), (mean, covariance) = observed.shape, model.initial
+    # Single precision resolves a variate far more finely than any Monte Carlo error, at a third of the cost.
+    stream, states = Stream.of(as_key(key)[None]), len(mean)
+    first, shocks, errors = (
+        colour(noise, stream.fork(purpose).normal(shape, jnp.float32)[..., 0].astype(mean.dtype))
+        for purpose, (noise, shape) in enumerate(
+            [
+                (covariance, (states,)),
+                (model.transition_noise, (periods, states)),
+                (model.observation_noise, (periods, detectors)),
+            ]
+        )
+    )
+    varying, stride = split(model, periods), best_stride(model, periods)
+
+    def run(start: Array, shocks: Array) -> Array:
+        def advance(state: Array, inputs: tuple) -> tuple[Array, Array]:
+            state = apply(join(model, inputs[0]).transition, state) + inputs[1]
+            return state, state
+
+        return lax.scan(advance, start, (varying, shocks))[1]
+
+    def forward(state: Gaussian, inputs: tuple) -> tuple[Gaussian, Innovation]:
+        sliced, shock, seen = inputs
+        now = join(model, sliced)
+        mean, covariance = predict(now, state)
+        return update(now, Gaussian(mean + shock, covariance), seen)
+
+    def backward(score: Array, inputs: tuple) -> tuple[Array, Array]:
+        sliced, shock, news = inputs
+        now = join(model, sliced)
+        score += (news if stride > 1 else news.pull(score)) @ now.observation
+        return apply(transposed(now.transition), score), shock + apply(now.transition_noise, score)
+
+    if stride > 1:
+        news = strided_pulls(model, observed - errors - run(mean + first, shocks) @ model.observation.T, stride)
+    else:
+        news = lax.scan(forward, Gaussian(mean + first, covariance), (varying, shocks, observed - errors))[1]
+    score, shocks = lax.scan(backward, jnp.zeros_like(mean), (varying, shocks, news), reverse=True)
+    return run(mean + first + covariance @ score, shocks)

@@ -1,0 +1,60 @@
+"""Filtering several periods at a stride, for a constant model with a full transition and few detectors.
+
+F P Fᵀ is then most of the work. With Fᵏ in place of F, and k periods' observations stacked, it is needed k times less.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jtomo.kalman.filtering import Innovation, condition
+from jtomo.kalman.model import Diagonal, Gaussian, StateSpace, dense, sandwich, varies
+
+
+def best_stride(model: StateSpace, periods: int) -> int:
+    """The stride with the fewest operations. Small factorisations and the steps themselves have a large fixed cost."""
+    if isinstance(model.transition, Diagonal) or any(map(varies, model[1:])):
+        return 1
+    detectors, states = model.observation.shape
+
+    def cost(stride: int) -> float:
+        width, products = stride * detectors, 4 + 2 * (stride > 1)
+        each = 4 * states**3 + states**2 * (60 + products * width) + width**2 * (4 * states + 200 + width) + 15_000
+        return -(-periods // stride) * each + 6 * (stride - 1) * states**3
+
+    return min((1, 2, 3, 4), key=cost)
+
+
+def strided_pulls(
+    model: StateSpace, observed: Float[Array, "period detector"], stride: int
+) -> Float[Array, "period detector"]:
+    """Cov(y)⁻¹ y over all the periods, with 0 where y is missing."""
+    (periods, detectors), transition, matrix = observed.shape, jnp.asarray(model.transition), model.observation
+    shock, error = dense(model.transition_noise), dense(model.observation_noise)
+    # What one stride's shocks and errors add to the covariances of its last state and of its observations.
+    added, added_cross, views, rows = shock, shock[:, :0], [matrix], []
+    for period in range(stride):
+        added = sandwich(transition, added) + shock if period else added
+        added_cross = jnp.concatenate([transition @ added_cross, added @ matrix.T], axis=1)
+        row = (matrix @ added_cross).at[:, -detectors:].add(error)
+        rows.append(jnp.pad(row, ((0, 0), (0, (stride - 1 - period) * detectors))))
+        views.append(views[-1] @ transition)
+    leap, view, added_lower = jnp.linalg.matrix_power(transition, stride), jnp.vstack(views[1:]), jnp.vstack(rows)
+    noisy = jnp.tile(jnp.diagonal(error) > 0, stride)
+
+    def forward(state: Gaussian, seen: Array) -> tuple[Gaussian, Innovation]:
+        cross = state.covariance @ view.T
+        magnitude = view**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(added_lower)
+        ahead = Gaussian(leap @ state.mean, sandwich(leap, state.covariance) + added)
+        return condition(
+            ahead, seen - view @ state.mean, leap @ cross + added_cross, view @ cross + added_lower, magnitude, noisy
+        )
+
+    def backward(score: Array, innovation: Innovation) -> tuple[Array, Array]:
+        pull = innovation.pull(score)
+        return score @ leap + pull @ view, pull
+
+    stacked = jnp.pad(observed, ((0, -periods % stride), (0, 0)), constant_values=jnp.nan).reshape(-1, len(view))
+    zero = jnp.zeros_like(model.initial.mean)
+    innovations = lax.scan(forward, Gaussian(zero, model.initial.covariance), stacked)[1]
+    return lax.scan(backward, zero, innovations, reverse=True)[1].reshape(-1, detectors)[:periods]
