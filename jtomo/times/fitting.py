@@ -139,7 +139,7 @@ class Fitter:
         caution: float = 1.0,
     ) -> Any:
         """Climb from each point until it has converged, or time is up. Gives a `Climb` of arrays by start."""
-        settings: list[Any] = np.broadcast_arrays(period, pinned, banned, caution, 0)
+        settings: Any = np.broadcast_arrays(period, pinned, banned, caution, 0)
         start, size = Start(points, *settings), len(period)
         with self.clock.phase("compile"):
             now: Any = devices.map_starts(climb, task, start)

@@ -1,5 +1,7 @@
 """The inverse of the observed information at a fit."""
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ def invert_information(fit: Fit) -> Information:
         _eliminate(panel, expansion.observed, (own > 1e-6) & np.asarray(panel.mixed), size)
         for panel, expansion, own in zip(fit.panels, fit.best.expansions, weights, strict=True)
     ]
-    information = sum((part.information for part in parts[1:]), parts[0].information).toarray()
+    information = reduce(add, (part.information for part in parts)).toarray()
     covariance = _inverse(information, (np.diag(information) > 0) & (~fit.at_floor | [True, False]).ravel())
     variances = [part.own_variance + quadratic_forms(part.response, covariance) for part in parts]
     scores = [own.ravel() / np.sqrt(np.where(v > 0, v, np.inf)) for own, v in zip(weights, variances, strict=True)]

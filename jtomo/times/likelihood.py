@@ -88,8 +88,9 @@ def expand(
     slots = _gaussian(moments, law)
 
     def add_chunk(totals: tuple[Array, ...], chunk: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        rows = _row_sums(slots[chunk[0]], *chunk[1:], law, hard)
-        return tuple(total.at[chunk[0]].add(part) for total, part in zip(totals, rows, strict=True)), None
+        group_of, values, counts, log_stray = chunk
+        rows = _row_sums(slots[group_of], values, counts, log_stray, law, hard)
+        return tuple(total.at[group_of].add(part) for total, part in zip(totals, rows, strict=True)), None
 
     groups, k = panel.routes.shape
     zeros = jnp.zeros(groups), jnp.zeros((groups, k, 6)), jnp.zeros((groups, 3 * k, 3 * k))

@@ -24,7 +24,7 @@ def route_distribution(result: Result, links: str | Sequence[str], period: str |
 
     crossed = Counter(links.split() if isinstance(links, str) else map(str, links))
     singles, sums = (_of_period(result, name, period) for name in ("link_times", "link_sums"))
-    if not crossed or (missing := set(crossed) - set(singles["link"])):
+    if (missing := set(crossed) - set(singles["link"])) or not crossed:
         raise InputError(f"The result has no link {listing(sorted(missing)) if crossed else 'named'}. Check the ids.")
     times = singles["link"].map(crossed).to_numpy(float)
     known, hidden = singles["identified"].to_numpy(), singles["link"][~singles["identified"]]

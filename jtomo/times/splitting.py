@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,15 +76,8 @@ def split_trips(fit: Fit, fitter: Fitter) -> Split:
     floor = law.parameters(means, fit.least[:, 1])[1]
     legs = Legs(route, link, trips[route], (centres + shift)[route], variances[route], floor, np.array(1.0 * rescaled))  # pyright: ignore
     ratios = means[link] / np.bincount(route, means[link])[route]
-    state = State(
-        ratios,
-        np.ones(len(lengths)),
-        np.ones((len(means), 2)),
-        np.array(-np.inf),
-        0 * ratios,
-        np.zeros(()),
-        np.array(np.inf),
-    )  # pyright: ignore
+    first: Any = ratios, np.ones(len(lengths)), np.ones((len(means), 2)), -np.inf, 0 * ratios, 0.0, np.inf
+    state: Any = State._make(map(np.asarray, first))
     with fitter.clock.phase("compile"):
         jax.block_until_ready(iterate(legs, state, 0, law.logarithmic))
     traces, converged = [], False
@@ -162,4 +155,4 @@ def _step(legs: Legs, state: State, logarithmic: bool) -> State:
     kept = jax.tree.map(lambda new, old: jnp.where(gain >= 0, new, old), new, state[:5])
     # A route whose step was refused may yet gain from a shorter one.
     gain = jnp.where(plain, gain - (gain >= 0) * jnp.minimum(gains, 0).sum(), state.gain)
-    return State(*kept, jnp.where(helped, state.streak + 1, 0), gain)
+    return State._make((*kept, jnp.where(helped, state.streak + 1, 0), gain))
