@@ -41,19 +41,22 @@ class Routes:
         return cls(ids, ids, ids, [tuple(map(str, np.repeat(*crossed))) for crossed in zip(rows, times, strict=True)])
 
     @cached_property
+    def _crossings(self) -> tuple[list[str], sparse.csr_array]:
+        """The links in use, and their incidence with a last row of zeros for any other link."""
+        rows, links = pd.factorize(np.array(list(chain.from_iterable(self.paths)), object))
+        columns = np.repeat(np.arange(len(self), dtype=np.int32), [len(path) for path in self.paths])
+        entries = np.ones(len(rows), np.int64), (rows.astype(np.int32), columns)
+        return links.tolist(), sparse.csr_array(entries, shape=(len(links) + 1, len(self)))
+
+    @property
     def links(self) -> list[str]:
         """Every link that some route uses, in order of first use."""
-        return list(dict.fromkeys(chain.from_iterable(self.paths)))
+        return self._crossings[0]
 
     def incidence(self, links: Sequence[str] | None = None) -> sparse.csr_array:
         """How often each route (column) crosses each of `links` (row), by default all the links in use."""
-        links = self.links if links is None else links
-        row_of = {link: row for row, link in enumerate(links)}
-        rows = np.fromiter((row_of.get(link, -1) for link in chain.from_iterable(self.paths)), np.int32)
-        columns = np.repeat(np.arange(len(self), dtype=np.int32), [len(path) for path in self.paths])
-        wanted = rows >= 0
-        entries = np.ones(wanted.sum(), np.int64), (rows[wanted], columns[wanted])
-        return sparse.csr_array(entries, shape=(len(links), len(self)))
+        known, crossings = self._crossings
+        return crossings[:-1] if links is None else crossings[pd.Index(known, dtype=object).get_indexer(list(links))]
 
     @cached_property
     def pair_of(self) -> Int[np.ndarray, " route"]:

@@ -173,4 +173,4 @@ def _users(model: FlowModel, links: Sequence[str]) -> pd.DataFrame:
     )
     users = routes.pairs.iloc[crossing.col].assign(share=crossing.data / (pairs @ model.prior)[crossing.col])
     users.insert(0, "link", np.array(list(dict.fromkeys(links)), object)[crossing.row])
-    return users.iloc[np.lexsort((-crossing.data, crossing.row))].reset_index(drop=True)
+    return users.iloc[np.lexsort((crossing.col, -crossing.data, crossing.row))].reset_index(drop=True)

@@ -20,7 +20,8 @@ def sample_flows(task: Task) -> Fit:
     plan = Plan(
         chains=int(np.clip(2 ** np.floor(np.log2((2**17 if simple else 2**14) / size)), 32, 256)),
         warmup=(40, 40, 60) if simple else (100, 100, 200),
-        thin=4,
+        # Where it costs little, the draws of a run that stops by itself are spaced to be nearly independent.
+        thin=4 if task.sampling.draws else int(np.clip(2048 // size, 4, 12)),
         name=lambda quantity: _name(model, sampler, quantity),
         inputs=(model.problem, options),
         advice="Allow more time with --max-seconds and --resume, or use --method map.",

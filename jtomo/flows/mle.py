@@ -25,7 +25,7 @@ from jtomo.flows.unmerging import Unmerger
 _SWEEPS, _MOST_VALUES = 8, 2**24
 # Normal quantiles for accepting a step and for sizing the next sample (75%), and for stopping (95%).
 _Z_STEP, _Z_STOP = 0.674, 1.645
-_GAIN_A_PARAMETER, _MOST_STEPS = 3e-4, 2000
+_GAIN_A_PARAMETER, _MOST_STEPS = 5e-4, 2000
 _MOST_POLISHED, _MOST_FOR_ERRORS, _NEWTON_STEPS = 60, 2000, 10
 
 
@@ -84,15 +84,16 @@ def _ascend(flows: _Flows, parameters: np.ndarray) -> tuple[np.ndarray, int, boo
             data = CompleteData(draws)
             proposal = data.maximum(parameters)
             gain, error = data.gain(parameters, proposal)
-            small = gain + _Z_STOP * error < _GAIN_A_PARAMETER * len(parameters)
+            # The gain is measured on the sample that it was maximised on, which flatters it by this much.
+            noise = _noise(data, proposal)
+            small = max(gain - noise, gain / 2) + _Z_STOP * error < _GAIN_A_PARAMETER * len(parameters)
             if small or gain > _Z_STEP * error or (blocks := len(draws) // _SWEEPS) >= flows.most_blocks:
                 break
             draws = np.concatenate([draws, flows.draw(parameters, -(-blocks // 3))])
         parameters, blocks = proposal, len(draws) // _SWEEPS
         if small or flows.out_of_time:
             return parameters, step, bool(small)
-        # The gain is measured on the sample that it was maximised on, so the sample also grows when most of it is noise.
-        earned = max(gain - _noise(data, proposal), gain / 4)
+        earned = max(gain - noise, gain / 4, 1e-12)
         blocks = int(np.ceil(blocks * np.clip(max((2 * _Z_STEP * error / earned) ** 2, gain / earned - 1), 1, 2)))
     return parameters, _MOST_STEPS, False
 

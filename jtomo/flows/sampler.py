@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
+from scipy import sparse
 
 from jtomo.chains import Pilot, Sampler
 from jtomo.chains.metropolis import random_walk
@@ -18,6 +19,7 @@ from jtomo.chains.special import negative_binomial_terms
 from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.learning import Evidence, Growth, evidence_of_flows, evidence_of_means, update_scale
 from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCALE_SPREAD, WEIGHT
+from jtomo.flows.shifting import shift, shift_schedule
 from jtomo.flows.unmerging import SMALLEST, Unmerger
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import Weights
@@ -70,6 +72,7 @@ class FlowSampler(Sampler):
     chain_axis: ClassVar[int] = -1
 
     schedule: Schedule
+    shifts: Schedule | None
     anchor: Float[np.ndarray, "coordinate 1"]
     centre: Float[np.ndarray, "coordinate 1"]
     jump: Float[np.ndarray, ""]
@@ -81,6 +84,7 @@ class FlowSampler(Sampler):
     growth: Growth | None
     unmerger: Unmerger
     fibres: Host[FibreProduct] = eqx.field(static=True)
+    incidence: Host[sparse.csr_array] = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     sampled: tuple[int, ...] = eqx.field(static=True)
     overdispersed: bool = eqx.field(static=True)
@@ -103,6 +107,8 @@ class FlowSampler(Sampler):
             state = self._learn_prior(stream.fork(0), state, self.growth)
         if not self.collapsed:
             state = state._replace(log_means=self._draw_means(stream.fork(1), state))
+        if self.shifts is not None:
+            state = self._shift(stream.fork(4), state, self.shifts)
         if self.overdispersed:
             state = self._learn_dispersion(stream.fork(2), state)
         if ERROR in self.sampled:
@@ -133,20 +139,17 @@ class FlowSampler(Sampler):
         mean, variance = pilot.mean[: len(self.anchor)], pilot.variance[: len(self.anchor)]
         # The first guess keeps a share, so that a flow the pilot never saw above zero is still proposed.
         anchor = (0.95 * mean[:, None] + 0.05 * self.centre).astype(self.anchor.dtype)
-        schedule = self.schedule
-        if self.adaptive:
-            schedule = self.fibres.value.schedule(
-                slack(anchor[:, 0].astype(float), variance),
-                float(self.jump),
-                np.asarray(state.points).T[:_POINTS_INSPECTED].astype(np.int64),
-                schedule.layout,
-                variance == 0 if pilot.last else None,
-            )
-        return dataclasses.replace(self, anchor=anchor, schedule=schedule), state
+        if not self.adaptive:
+            return dataclasses.replace(self, anchor=anchor), state
+        weight, visited = slack(anchor[:, 0].astype(float), variance), _inspected(state)
+        constant = variance == 0 if pilot.last else None
+        schedule = self.fibres.value.schedule(weight, float(self.jump), visited, self.schedule.layout, constant)
+        pooled = weight.reshape(self.periods, -1)[:, : self.groups].mean(axis=0)
+        shifts = self.shifts and shift_schedule(self.incidence.value, pooled, self.shifts.layout)
+        return dataclasses.replace(self, anchor=anchor, schedule=schedule, shifts=shifts), state
 
     def stuck(self, state: FlowState, constant: Bool[np.ndarray, " quantity"]) -> Bool[np.ndarray, " quantity"]:
-        points = np.asarray(state.points).T[:_POINTS_INSPECTED].astype(np.int64)
-        flows = self.fibres.value.stuck(self.schedule, points, constant[: len(self.anchor)])
+        flows = self.fibres.value.stuck(self.schedule, _inspected(state), constant[: len(self.anchor)])
         return np.r_[flows, np.zeros(len(constant) - len(flows), bool)]
 
     def _scale(self, state: FlowState, which: int) -> Float[Array, "1 #chain"]:
@@ -253,6 +256,19 @@ class FlowSampler(Sampler):
         walked = random_walk(stream.fork(1), state.log_means, lambda new: density(new) - density(state.log_means), sd)
         return jnp.where(sums > 0, walked, exact)
 
+    def _shift(self, stream: Stream, state: FlowState, schedule: Schedule) -> FlowState:
+        (flows, volumes), weight = self._split(state), self._scale(state, WEIGHT)
+        anchor = jnp.asarray(self.anchor).reshape(self.periods, -1, 1)[:, : self.groups].mean(axis=0)
+        shape, dispersion = (
+            weight * self._group_centre(state),
+            self._scale(state, DISPERSION) if self.overdispersed else None,
+        )
+        flows, log_means = shift(
+            stream, flows.swapaxes(0, 1), state.log_means, schedule, shape, weight, dispersion, anchor
+        )
+        points = jnp.concatenate([flows.swapaxes(0, 1), volumes], axis=1).reshape(state.points.shape)
+        return state._replace(points=points.astype(state.points.dtype), log_means=log_means)
+
     def _learn_dispersion(self, stream: Stream, state: FlowState) -> FlowState:
         if DISPERSION not in self.sampled:
             return state
@@ -277,6 +293,10 @@ class FlowSampler(Sampler):
             partial(_log_prior, which),
         )
         return state._replace(log_scales=state.log_scales.at[which].set(updated))
+
+
+def _inspected(state: FlowState) -> Int[np.ndarray, "point coordinate"]:
+    return np.asarray(state.points).T[:_POINTS_INSPECTED].astype(np.int64)
 
 
 def _log_prior(which: int, offset: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -16,6 +16,7 @@ from jtomo.flows.learning import Growth
 from jtomo.flows.model import DISPERSION, FlowModel, Learnable
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.sampler import FlowInfo, FlowSampler, FlowState, Volumes
+from jtomo.flows.shifting import shift_schedule
 from jtomo.flows.system import System
 from jtomo.flows.unmerging import Unmerger
 from jtomo.lattice.fibre import slack
@@ -71,16 +72,22 @@ def build(
     laws = [system.laws(period, means, dispersion, scales.count_error) for period in range(model.periods)]
     variance = np.array([law.variance(at) for law, at in zip(laws, centre, strict=True)])
     jump = 1 + (dispersion if model.periods == 1 else scales.dispersion)
-    flat = points.reshape(SUPERCHAINS, -1)
+    flat, weight = points.reshape(SUPERCHAINS, -1), slack(centre, variance)
     if basis == "fixed":
         schedule = system.product.fixed_schedule(np.arange(centre.size, 0.0, -1))
     else:
-        schedule = system.product.schedule(slack(centre, variance).ravel(), jump, flat)
+        schedule = system.product.schedule(weight.ravel(), jump, flat, system.layout())
+    overdispersed = DISPERSION in model.learned
+    shifts = None
+    if basis == "adaptive" and (model.periods > 1 or overdispersed):
+        layout = shift_schedule(model.incidence, system.usual_flows, None).layout
+        shifts = shift_schedule(model.incidence, weight[:, : model.groups].mean(axis=0), layout)
 
     sampled, offsets, zones = model.sampled, fit.offsets, model.zone_effects
     volumes = (np.where(model.noisy, part, 0) for part in (model.counts.values, model.fixed_sd, model.error_base))
     sampler = FlowSampler(
         schedule=schedule,
+        shifts=shifts,
         anchor=centre.reshape(-1, 1).astype(real),
         centre=centre.reshape(-1, 1).astype(real),
         jump=np.array(jump, real),
@@ -92,9 +99,10 @@ def build(
         growth=Growth.of(model, fit, real) if model.grows else None,
         unmerger=Unmerger.of(model),
         fibres=Host(system.product),
+        incidence=Host(model.incidence),
         groups=model.groups,
         sampled=sampled,
-        overdispersed=DISPERSION in model.learned,
+        overdispersed=overdispersed,
         proposal=proposal,
         adaptive=basis == "adaptive",
     )

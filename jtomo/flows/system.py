@@ -16,6 +16,7 @@ from jtomo.flows.model import FlowModel
 from jtomo.lattice.conflict import find_conflict
 from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.product import FibreProduct
+from jtomo.lattice.schedule import Layout
 from jtomo.lattice.tilt import Laws
 
 _REMEDY = "Correct the counts, or allow for their errors with --count-error 0.05."
@@ -43,6 +44,16 @@ class System:
             matrix.eliminate_zeros()
             fibres.append(Fibre(matrix, np.r_[np.where(noisy, 0, counts)[measured], np.zeros(idle.shape[0])]))
         return FibreProduct(fibres)
+
+    @property
+    def usual_flows(self) -> Float[np.ndarray, " group"]:
+        """The prior as it was given, which the counts have no say in."""
+        return self.model.grouped(self.model.prior) / self.model.rescale
+
+    def layout(self) -> Layout:
+        """A shape for the sweep that depends on the routes and the prior alone, so that new counts reuse the compiled code."""
+        volumes = (self.model.incidence @ self.usual_flows)[self.noisy_links]
+        return self.product.layout(np.r_[self.usual_flows, volumes])
 
     def laws(self, period: int, means: Float[np.ndarray, " group"], dispersion: float, count_error: float) -> Laws:
         counts = np.nan_to_num(self.model.counts.values[period, self.noisy_links])

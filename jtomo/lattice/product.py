@@ -9,6 +9,9 @@ from scipy import sparse
 
 from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.schedule import Layout, Schedule, choose_layout, pack
+from jtomo.lattice.shorten import shorten
+
+_USUAL_JUMP, _SHORT = 5.0, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,14 @@ class FibreProduct:
             tight |= moves.tight
         main, reserve = _side_by_side(main), _side_by_side(reserve)
         return pack(main, reserve, layout or choose_layout(main), tight)
+
+    def layout(self, weight: Float[np.ndarray, " column"]) -> Layout:
+        """A layout for flows of about these sizes in every fibre, whatever the totals are."""
+        matrix = max((fibre.matrix for fibre in self.fibres), key=lambda matrix: matrix.nnz)
+        moves = shorten(Fibre(matrix, np.ones(matrix.shape[0])).basis(weight), weight, _USUAL_JUMP)
+        layout = choose_layout(_side_by_side([moves] * len(self.fibres)))
+        # No move is longer than the rank plus 1. Where that is short, leaving room for it is cheap.
+        return layout._replace(entries=max(layout.entries, min(matrix.shape[0] + 1, matrix.shape[1], _SHORT)))
 
     def fixed_schedule(self, weight: Float[np.ndarray, " coordinate"]) -> Schedule:
         """One basis and nothing else, as in Tebaldi and West (1998)."""

@@ -53,15 +53,15 @@ def choose_layout(moves: sparse.csr_array) -> Layout:
         return Layout(64, 1, 8)
     # The busiest coordinate needs a round for each of its moves, which caps how many moves a round can average.
     abreast = 0.8 * len(lengths) / np.bincount(moves.indices).max()
-    entries = _round_up(max(1.2 * lengths.max(), min(abreast * lengths.mean(), _MOST_ENTRIES), 8), 4)
+    entries = _round_up(max(1.3 * lengths.max(), min(abreast * lengths.mean(), _MOST_ENTRIES), 8), 4)
     width = max(round(entries / lengths.mean()), 1)
-    return Layout(_round_up(8 * len(lengths) / min(abreast, width) + 64, 128), width, entries)
+    return Layout(_round_up(12 * len(lengths) / min(abreast, width) + 128, 128), width, entries)
 
 
 def pack(main: sparse.csr_array, reserve: sparse.csr_array, layout: Layout, tight: bool) -> Schedule:
     """Pack moves in `layout`, which grows only if they cannot fit. `tight` says that the main moves are often blocked."""
     longest = max(np.diff(moves.indptr).max(initial=0) for moves in (main, reserve))
-    layout = layout._replace(entries=max(layout.entries, _round_up(longest, 4)))
+    layout = layout if longest <= layout.entries else layout._replace(entries=_round_up(1.2 * longest, 4))
     first, second = _first_fit(main, layout), _first_fit(reserve, layout)
     used = first.shape[1] + second.shape[1]
     rounds = layout.rounds if used <= layout.rounds else _round_up(1.5 * used, 128)

@@ -12,7 +12,7 @@ from jtomo.lattice.line import Line, Weights
 from jtomo.lattice.schedule import Schedule
 
 
-def _settled(values: Float[Array, "row chain"]) -> Float[Array, "row chain"]:
+def settled(values: Float[Array, "row chain"]) -> Float[Array, "row chain"]:
     """The same values, written to memory. XLA's CPU backend would otherwise work them out again for each use, and it
     drops `optimization_barrier` before it decides."""
     return jax.ops.segment_sum(values, jnp.arange(len(values)), len(values), unique_indices=True)
@@ -65,9 +65,9 @@ def sweep(
             Line(low, high, pull * variance, variance), dispersion, choice, uniform
         )
         step = jnp.where((low <= step) & (step <= high) & jnp.isfinite(low), step, 0)
-        change = _settled(direction * rows(_settled(step), owners))
+        change = settled(direction * rows(settled(step), owners))
         gain = by_move(line.log_ratio(local, value, change))
-        step = _settled(jnp.where(jnp.log(threshold) < gain + correction, step, 0))
+        step = settled(jnp.where(jnp.log(threshold) < gain + correction, step, 0))
         updated = value + direction * rows(step, owners)
         return points.at[coordinates].set(updated, mode="drop", unique_indices=True), moved + (step != 0)
 

@@ -51,7 +51,7 @@ CAPTIONS = {
 TERMS = {
     "interval": "The range that holds the true value with the stated probability, if the model is right.",
     "sd": "Standard deviation: the typical size of the estimate's error.",
-    "converged": "The computation has settled, so that running longer would change little. It does not say that the model is right.",
+    "converged": "The computation has settled, so running longer would change little. The model may still be wrong.",
     "prior": "What was believed before these data, such as an older survey or model.",
     "OD": "Origin-destination: from one zone to another, by any route.",
     "chain": "One of many independent runs of the sampler. A draw is one complete answer from a chain.",

@@ -1,0 +1,82 @@
+"""`flows` on real networks: a metro whose true flows are known, and a city beside Path4GMNS."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import command, data, measured, show
+from jtomo.base.tables import geh
+
+# Path4GMNS's own tutorial settings: 20 rounds each of column generation, column updates and demand estimation.
+PEER = """
+import os, sys
+import path4gmns as pg
+os.chdir(sys.argv[1])
+network = pg.read_network()
+pg.read_demand(network)
+pg.find_ue(network, 20, 20)
+pg.read_measurements(network)
+pg.conduct_odme(network, 20)
+pg.output_link_performance(network, mode="odme")
+"""
+
+
+def metro(folder: Path, out: Path, method: str) -> None:
+    counts, truth = pd.read_csv(folder / "counts.csv"), pd.read_csv(folder / "truth.csv")["flow"]
+    error = {"mcmc": 0, "map": 0.03}[method]
+    counts.assign(count=counts["count"] * np.random.default_rng(0).normal(1, error, len(counts))).to_csv(
+        out / "counts.csv"
+    )
+    files = ["--routes", folder / "routes.csv", "--prior", folder / "prior.csv", "--counts", out / "counts.csv"]
+    cost = command("flows", *files, "--method", method, "--count-error", error, "--out", out)
+    flows = pd.read_csv(out / "route_flows.csv")
+    covered = truth.between(flows["lower"], flows["upper"])[flows["estimate"] >= 5].mean()
+    scores = {"RMSE": np.sqrt(((flows["estimate"] - truth) ** 2).mean()), "coverage": covered}
+    show("bengaluru_flows", [{"method": method, "count error": error} | cost | scores])
+
+
+def city(folder: Path, out: Path) -> None:
+    for name in ("node.csv", "link.csv", "demand.csv"):
+        shutil.copyfile(folder / name, out / name)
+    ends, measurements = ["from_node_id", "to_node_id"], pd.read_csv(folder / "measurement.csv")
+    held_out = measurements.sample(frac=0.2, random_state=0)
+    measurements.drop(index=held_out.index).to_csv(out / "measurement.csv", index=False)
+    held_out = held_out[[*ends, "count"]].merge(pd.read_csv(folder / "link.csv"), on=ends)
+
+    def scores(volumes: pd.Series) -> dict[str, float]:
+        modelled, counted = volumes.reindex(held_out["link_id"]).fillna(0).to_numpy(), held_out["count"].to_numpy()
+        return {
+            "held-out %RMSE": 100 * np.sqrt(((modelled - counted) ** 2).mean()) / counted.mean(),
+            "GEH < 5": (geh(modelled, counted) < 5).mean(),
+        }
+
+    ours = out / "ours"
+    rows = [{"step": "jtomo routes"} | command("routes", "--network", out, "--per-pair", 3, "--out", ours)]
+    files = ["--routes", ours / "routes.csv", "--prior", ours / "prior.csv", "--counts", out / "measurement.csv"]
+    cost = command("flows", *files, "--network", out, "--method", "map", "--count-error", 0.05, "--out", ours)
+    rows.append(
+        {"step": "jtomo flows"} | cost | scores(pd.read_csv(ours / "link_flows.csv", index_col="link")["estimate"])
+    )
+    cost = measured([sys.executable, "-c", PEER, out])
+    rows.append(
+        {"step": "Path4GMNS"} | cost | scores(pd.read_csv(out / "link_performance.csv", index_col="link_id")["volume"])
+    )
+    show(f"gmns_chicago, with {len(held_out)} of {len(measurements)} counts held out", rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="any of: mcmc, map, city")
+    for part in parser.parse_args().parts or ["mcmc", "map", "city"]:
+        if folder := data("formats/gmns_chicago" if part == "city" else "public/bengaluru_flows"):
+            with tempfile.TemporaryDirectory() as out:
+                city(folder, Path(out)) if part == "city" else metro(folder, Path(out), part)
+
+
+if __name__ == "__main__":
+    main()

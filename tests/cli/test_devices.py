@@ -1,0 +1,87 @@
+"""The same draws on one device, on four, on two processes, and after `kill -9`."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from jtomo import Result
+from tests.oracles import EXAMPLES
+
+FLOWS = ["flows", *(f"--{name}={EXAMPLES / 'flows' / name}.csv" for name in ("routes", "counts", "prior"))]
+SETTINGS = ["--chains=10", "--draws=200", "--seed=3", "--quiet"]
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    cache = tmp_path_factory.mktemp("cache")
+
+    def start_command(out, devices, *options, code="from jtomo.cli import main; main()"):
+        environment = os.environ | {
+            "JAX_NUM_CPU_DEVICES": str(devices),
+            "XDG_CACHE_HOME": str(cache),
+            "JAX_PLATFORMS": "cpu",
+        }
+        return subprocess.Popen(
+            [sys.executable, "-c", code, *FLOWS, *SETTINGS, f"--out={out}", *options], env=environment
+        )
+
+    return start_command
+
+
+def finished(out, *processes):
+    try:
+        assert all(process.wait(400) in (0, 3) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+    return Result.load(out)
+
+
+@pytest.fixture(scope="module")
+def on_one_device(start, tmp_path_factory):
+    return finished(out := tmp_path_factory.mktemp("one"), start(out, 1))
+
+
+def assert_same_draws(result, expected):
+    assert np.array_equal(result.draws["route_flow"], expected.draws["route_flow"])
+    assert np.allclose(result.draws["route_mean"], expected.draws["route_mean"], rtol=1e-3, atol=1e-6)
+    assert result.summary["max_rhat"] == pytest.approx(expected.summary["max_rhat"], rel=1e-4)
+
+
+def test_four_devices(start, tmp_path, on_one_device):
+    result = finished(tmp_path, start(tmp_path, 4))
+    assert (on_one_device.summary["devices"], result.summary["devices"]) == (1, 4)
+    assert_same_draws(result, on_one_device)
+
+
+def test_two_processes(start, tmp_path, on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
+    result = finished(
+        tmp_path / "0", *(start(tmp_path / str(rank), 1, *cluster, f"--process-id={rank}") for rank in (0, 1))
+    )
+    assert result.summary["devices"] == 2
+    assert not (tmp_path / "1").exists()
+    assert_same_draws(result, on_one_device)
+
+
+def test_resuming_after_a_kill(start, tmp_path, on_one_device):
+    # The victim takes short blocks and saves often, so that the kill falls in the middle of the run.
+    hurried = (
+        "from jtomo.chains import driver, ensemble; driver._SECONDS_BETWEEN_CHECKPOINTS = ensemble._SECONDS_A_BLOCK = 0"
+    )
+    victim = start(tmp_path, 1, "--resume", code=f"{hurried}; from jtomo.cli import main; main()")
+    while victim.poll() is None and not (tmp_path / "checkpoint.npz").exists():
+        time.sleep(0.01)
+    time.sleep(0.2)
+    victim.kill()
+    victim.wait()
+    assert not (tmp_path / "summary.json").exists()
+    assert finished(tmp_path, start(tmp_path, 1, "--resume")).draws.equals(on_one_device.draws)
+    assert not (tmp_path / "checkpoint.npz").exists()
