@@ -37,7 +37,11 @@ def run_and_score(files: dict[str, Path], truth: np.ndarray, *options: str) -> d
         "RMSE": np.sqrt(((flows["estimate"] - truth) ** 2).mean()),
         "coverage": held if flows["sd"].any() else np.nan,
     }
-    return scores | usage | {"compile s": summary["seconds"]["compile"]}
+    return (
+        scores
+        | usage
+        | {"compile s": summary["seconds"]["compile"], "R-hat": f"{summary['max_rhat']:.4f}", "ESS": summary["min_ess"]}
+    )
 
 
 def accuracy() -> None:
@@ -125,7 +129,7 @@ def furness() -> None:
     show("Furness at 2,000 zones, in double precision, from and to NumPy arrays", rows)
 
 
-def scale(sizes: list[int]) -> None:
+def scale(sizes: list[int], seconds: str) -> None:
     rows = []
     for zones in sizes:
         costs, trips, survey = city(zones)
@@ -142,15 +146,23 @@ def scale(sizes: list[int]) -> None:
             files = {name: Path(folder, f"{name}.csv") for name in tables}
             for name, table in tables.items():
                 table.to_csv(files[name], index=False)
-            rows.append({"zones": zones, "pairs": zones**2} | run_and_score(files, trips.ravel()))
+            rows.append(
+                {"zones": zones, "pairs": zones**2} | run_and_score(files, trips.ravel(), "--max-seconds", seconds)
+            )
     show("A generated city with a 5% survey: the whole default command", rows)
 
 
 def main() -> None:
-    parts = {"accuracy": accuracy, "sampler": sampler, "furness": furness, "scale": lambda: scale(arguments.zones)}
+    parts = {
+        "accuracy": accuracy,
+        "sampler": sampler,
+        "furness": furness,
+        "scale": lambda: scale(arguments.zones, arguments.max_seconds),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--zones", type=int, nargs="+", default=[40, 126], help="for scale; 400 takes minutes")
+    parser.add_argument("--max-seconds", default="600", help="for each run of scale")
     arguments = parser.parse_args()
     start()
     for part in arguments.parts:

@@ -60,8 +60,9 @@ def balance_on_host(log_seed: np.ndarray, departures: np.ndarray, arrivals: np.n
 
 @jax.jit
 def _scale_logs(log_seed: Matrix, totals: Totals) -> tuple[Matrix, Bool[Array, ""]]:
-    trips, error = _scale(_kernel(log_seed), totals, default_tolerance(log_seed.dtype))
-    return trips, error <= default_tolerance(log_seed.dtype)
+    kernel, limit = _kernel(log_seed), default_tolerance(log_seed.dtype)
+    rows, columns, error = _factors(kernel, totals, limit)
+    return rows * kernel * columns, error <= limit
 
 
 def _kernel(log_seed: Matrix) -> Matrix:
@@ -94,12 +95,15 @@ def _solve(
 ) -> Balanced:
     """`kernel` and `logs()` are the seed without derivatives. `log_seed` is computed only if one is asked for."""
     limit, margins = default_tolerance(kernel.dtype) if tolerance is None else tolerance, lax.stop_gradient(totals)
-    trips, error = _scale(kernel, margins, limit)
-    trips, error = lax.cond(error <= limit, lambda: (trips, error), lambda: _newton(logs(), margins, limit))
+    rows, columns, error = _factors(kernel, margins, limit)
+    trips, error = lax.cond(
+        error <= limit, lambda: (rows * kernel * columns, error), lambda: _newton(logs(), margins, limit)
+    )
     return Balanced(_with_derivatives(trips, log_seed, *totals), error, error <= limit)
 
 
-def _scale(kernel: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[Array, ""]]:
+def _factors(kernel: Matrix, totals: Totals, limit: float) -> tuple[Array, Array, Float[Array, ""]]:
+    """The factors of the rows and of the columns, shaped to multiply the kernel, and the error that they leave."""
     departures, arrivals = totals
     # Beyond this, an entry that underflowed in the kernel could matter.
     largest = float(jnp.finfo(kernel.dtype).tiny) ** -0.35
@@ -122,7 +126,7 @@ def _scale(kernel: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[
 
     first = 0, jnp.ones_like(departures), jnp.ones_like(arrivals), kernel @ arrivals, jnp.array(jnp.inf, kernel.dtype)
     _, rows, columns, _, error = lax.while_loop(unfinished, take_pass, first)
-    return rows[:, None] * kernel * columns[None], jnp.where(in_range(rows, columns), error, jnp.inf)
+    return rows[:, None], columns[None], jnp.where(in_range(rows, columns), error, jnp.inf)
 
 
 def _newton(logs: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[Array, ""]]:

@@ -16,7 +16,7 @@ from jtomo.lattice.line import Weights
 from jtomo.matrix.sampler import Latent, Law, weights_of
 
 # The share of the jump between components that may be left after a step: the aim of tuning, and the most allowed.
-_AIM, _MOST_MEMORY = 0.01, 0.05
+_AIM, _MOST_MEMORY = 0.02, 0.05
 _MOST_SWEEPS = 200
 # About how many steps a pilot takes over all its chains, which decides what memory it can tell from noise.
 _PILOT_STEPS = 160
