@@ -9,8 +9,8 @@ import jtomo
 from jtomo.dynamic import DynamicProblem
 
 
-def read_case(folder: Path) -> tuple[DynamicProblem, pd.DataFrame]:
-    problem = jtomo.read_dynamic(folder / "routes.csv", folder / "counts.csv", folder / "survey.csv")
+def read_case(folder: Path, counts: str = "counts.csv") -> tuple[DynamicProblem, pd.DataFrame]:
+    problem = jtomo.read_dynamic(folder / "routes.csv", folder / counts, folder / "survey.csv")
     return problem, pd.read_csv(folder / "truth.csv")
 
 

@@ -1,6 +1,6 @@
 """L-BFGS on the marginal posterior of the parameters, one evaluation a call, so that the host can watch the clock."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,8 @@ def log_posterior(design: Design, prior: Prior, position: Float[Array, " size"])
 def begin(positions: Float[np.ndarray, "start size"]) -> Climb:
     shapes = jax.eval_shape(jax.vmap(_LBFGS.init), positions)
     memory, zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes), np.zeros_like(positions)
-    return Climb(positions, np.full(len(positions), np.inf), zeros, zeros, np.zeros(len(positions)), memory)
+    arrays: list[Any] = [positions, np.full(len(positions), np.inf), zeros, zeros, np.zeros(len(positions)), memory]
+    return Climb(*arrays)
 
 
 def advance(shared: tuple[Design, Prior], climb: Climb) -> Climb:

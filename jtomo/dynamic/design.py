@@ -126,7 +126,9 @@ class Design(eqx.Module):
             return rows @ states.mean[period], ((rows @ states.covariance[period]) * rows).sum(axis=1)
 
         mean, variance = jax.lax.map(moments, jnp.arange(len(self.last_step)))
-        return Smoothed(states, self.offset + mean, variance, self.noise(parameters), model.observation_noise)
+        return Smoothed(
+            states, self.offset + mean, variance, self.noise(parameters), jnp.asarray(model.observation_noise)
+        )
 
     def draw(self, key: Key[Array, ""], parameters: Parameters) -> Trajectory:
         """Draw the states, then share what they leave of each observation between ε and the count's error."""

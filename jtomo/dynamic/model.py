@@ -1,5 +1,8 @@
 """A problem under a choice of options, set up on the host, and its linear form about given flows."""
 
+# Modules are built from NumPy arrays here, and become JAX arrays when they are traced.
+# pyright: reportArgumentType=false
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self

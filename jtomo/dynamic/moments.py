@@ -58,6 +58,7 @@ def of_draws(flows: Float[np.ndarray, "chain draw period route"]) -> Moments:
 
     def variance(sums: sparse.csr_array) -> np.ndarray:
         pieces = np.array_split(draws, -(-draws.size // _VALUES_AT_ONCE))
-        return sum(((sums @ (piece - mean.ravel()).T) ** 2).sum(axis=1) for piece in pieces) / max(len(draws) - 1, 1)
+        squares = [((sums @ (piece - mean.ravel()).T) ** 2).sum(axis=1) for piece in pieces]
+        return np.sum(squares, axis=0) / max(len(draws) - 1, 1)
 
     return Moments(mean, variance)

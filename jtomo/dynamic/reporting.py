@@ -13,7 +13,6 @@ from jtomo.dynamic.balancing import balance
 from jtomo.dynamic.layout import EXACTNESS
 from jtomo.dynamic.model import DynamicModel
 from jtomo.dynamic.moments import Moments
-from jtomo.dynamic.parameters import Parameters
 from jtomo.dynamic.series import Series
 
 
@@ -77,17 +76,17 @@ def parameters_table(model: DynamicModel, summarise: Callable[[str], Estimates])
     moves, kinds = prior.transition != "historical", ("overall", "origin", "destination")
     factors = [kind if number in model.layout.factor_kinds else "" for number, kind in enumerate(kinds)]
     entries = [f"{to}, {source}" for to in ids for source in ids] if prior.transition == "full" else ids
-    names = Parameters(
-        transition=[f"transition[{entry}]" for entry in entries] * moves,
-        noise=[f"noise[{route}]" for route in ids],
-        count_error=["count_error"] * (prior.count_error is None),
-        memory=["memory"] * bool(ids and moves),
-        noise_sd=["noise_sd"] * bool(ids and prior.noise is None),
-        factor_memory=[kind and f"{kind}_memory" for kind in factors],
-        factor_sd=[kind and f"{kind}_sd" for kind in factors],
-        dispersion=["dispersion"] * model.relative,
-        scatter=["scatter"] * model.relative,
-    )._asdict()
+    names = {
+        "transition": [f"transition[{entry}]" for entry in entries] * moves,
+        "noise": [f"noise[{route}]" for route in ids],
+        "count_error": ["count_error"] * (prior.count_error is None),
+        "memory": ["memory"] * bool(ids and moves),
+        "noise_sd": ["noise_sd"] * bool(ids and prior.noise is None),
+        "factor_memory": [kind and f"{kind}_memory" for kind in factors],
+        "factor_sd": [kind and f"{kind}_sd" for kind in factors],
+        "dispersion": ["dispersion"] * model.relative,
+        "scatter": ["scatter"] * model.relative,
+    }
     rows = {}
     for field in reversed(names):
         columns = (np.ravel(column) for column in np.broadcast_arrays(*summarise(field)))

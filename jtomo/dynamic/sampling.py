@@ -60,7 +60,7 @@ def sample(model: DynamicModel, mode: Mode, key: Seed, options: dict, sampling: 
 def labelled(model: DynamicModel, run: Run) -> xr.Dataset:
     series, timeline, draws = model.series, model.series.timeline, run.draws
     flows = np.where(series.surveyed, series.survey, draws["flows"])
-    variables = {"route_flow": (("period", "route"), flows[:, :, timeline.shown])}
+    variables: dict[str, Any] = {"route_flow": (("period", "route"), flows[:, :, timeline.shown])}
     if len(timeline.coming):
         variables["forecast"] = ("step", "route"), flows[:, :, timeline.coming]
     if model.prior.transition != "historical":

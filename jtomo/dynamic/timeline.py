@@ -51,7 +51,7 @@ class Timeline:
 
         missing, hidden = [given[:0]], [np.arange(-longest_lag, 0)]
         cycle, longest = max((len(closed) for closed, _ in closures), default=1), max(_LONGEST_GAP, len(given))
-        for before in np.flatnonzero(np.diff(given) > 1):
+        for before in np.flatnonzero(np.diff(given) > 1).tolist():
             first, end = given[before] + 1, given[before + 1]
             gap = open_among(np.arange(first, min(end, first + (longest + 1) * cycle, first + 10 * _LONGEST_CYCLE)))
             if len(gap) <= longest:

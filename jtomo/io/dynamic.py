@@ -50,7 +50,7 @@ def read_dynamic(
         if table is not None and not np.isin(uneven, counted.values).any():
             table.refuse(np.isin(surveyed.values, uneven), "period", message)
         stray = np.isin(np.unique(counted.values), uneven)
-        raise measured.error(stray[:, None] & measured.measured, message.format(measured.periods[stray.argmax()]))
+        raise measured.error(stray[:, None] & measured.measured, message.format(measured.periods[int(stray.argmax())]))
 
     def on_calendar(grid: np.ndarray) -> np.ndarray:
         spread = np.full((len(values), grid.shape[1]), np.nan)
