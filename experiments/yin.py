@@ -84,6 +84,7 @@ def value_of_longer_trips(study: Study) -> None:
     rows = {}
     for single, published in TABLE_4.items():
         case = nine_links(single)
+        # The expected error of a plain average, which needs no simulation.
         alone = 100 * np.mean(np.sqrt(2 / np.pi / single) * case.spreads / case.means)
         ours = [errors(case, study.fits(some, 50))["mean"].mean() for some in (nine_links(single, unknown=False), case)]
         rows[single] = [*published, alone, *ours]
