@@ -49,7 +49,7 @@ def calibrate(
     if start is None and not isinstance(deterrence, str):
         raise InputError("A deterrence of your own needs first values for its parameters. Give `start`.")
     if start is None:
-        start = np.zeros(len(PARAMETERS[deterrence]) if deterrence in PARAMETERS else costs.shape[-1])
+        start = np.zeros(len(PARAMETERS[str(deterrence)]) if deterrence in PARAMETERS else costs.shape[-1])
     start, targets = np.atleast_1d(np.asarray(start, float)), {}
     if mean_cost is not None:
         targets["mean_cost"] = float(mean_cost)
@@ -92,7 +92,9 @@ def _units(start: Array, costs: Array, deterrence: Deterrence) -> Float[Array, "
 
 @partial(jax.jit, static_argnames="deterrence")
 @jax.value_and_grad
-def _loss_and_gradient(parameters: Array, costs: Array, totals: tuple, targets: dict, deterrence: Deterrence) -> Array:
+def _loss_and_gradient(
+    parameters: Array, costs: Array, totals: tuple[Array, Array], targets: dict, deterrence: Deterrence
+) -> Array:
     """A squared relative error, or the negative log-likelihood for each trip that was seen."""
     if "mean_cost" in targets:
         trips, finite = gravity(costs, *totals, parameters, deterrence).trips, jnp.where(jnp.isinf(costs), 0, costs)
@@ -105,4 +107,4 @@ def _loss_and_gradient(parameters: Array, costs: Array, totals: tuple, targets: 
         (bands, counts), trips = targets["lengths"], gravity(costs, *totals, parameters, deterrence).trips
         seen.append((counts, jax.ops.segment_sum(trips.ravel(), bands.ravel(), len(counts))))
     terms = [(counts * jnp.log(fitted / fitted.sum() + 1e-300)).sum() for counts, fitted in seen]
-    return -sum(terms) / sum(counts.sum() for counts, _ in seen)
+    return -jnp.stack(terms).sum() / sum(counts.sum() for counts, _ in seen)

@@ -63,9 +63,9 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     if not informed:
         coefficients[:, : len(names)] = guess * np.expm1(PRIOR_STEEPNESS_SD * normals[:, : len(names)])
     means = np.empty((count, *region.support.shape))
-    for mean, shape, belief, drawn in zip(means, draws.shapes, draws.beliefs, coefficients, strict=True):
+    for number, (shape, belief, drawn) in enumerate(zip(draws.shapes, draws.beliefs, coefficients, strict=True)):
         logs = regression.cells(belief.moved(drawn), shape)[0]
-        mean[:] = region.balanced(logs) if banding is None else banding.conditioned(logs, shape)
+        means[number] = region.balanced(logs) if banding is None else banding.conditioned(logs, shape)
 
     expected, survey = means.mean(axis=0), np.zeros_like(means[0]) if region.survey is None else region.survey
     overall = guess + coefficients[:, : len(terms.sd)] @ _overall_slopes(terms.values, len(names), expected)

@@ -78,7 +78,7 @@ def cost_terms(region: Region, names: tuple[str, ...]) -> Float[np.ndarray, "ter
     if "alpha" in names and (free := region.support & (region.costs <= 0)).any():
         raise InputError(
             f"{region.problem.source[1].name}: a power of the cost needs positive costs, unlike those from "
-            f"{listing(map(region.pair_name, np.flatnonzero(free)), 3)}. Correct them, or use exponential deterrence."
+            f"{listing(map(region.pair_name, np.flatnonzero(free).tolist()), 3)}. Correct them, or use exponential deterrence."
         )
     terms = [region.costs if name == "beta" else np.log(np.where(region.support, region.costs, 1)) for name in names]
     return np.reshape(terms, (len(names), *region.support.shape))

@@ -59,15 +59,17 @@ class RandomBeta(Law):
         return weights_of(jnp.exp(jnp.minimum(self.log_means - self.slopes * latent, 60)))
 
     def update(self, stream: Stream, latent: Latent, trips: Int[Array, "cell chain"]) -> Latent:
-        cost = total(self.costs * trips.astype(latent.dtype)) + self.survey_cost
+        cost = total(trips.astype(latent.dtype) * self.costs) + self.survey_cost
 
         def walk(turn: Array, offset: Array) -> Array:
-            return random_walk(stream.fork(turn), offset, lambda new: self._gain(offset, new, cost), self.step)
+            return random_walk(
+                stream.fork(turn), offset, lambda new: self._gain(offset, new, cost), jnp.asarray(self.step)
+            )
 
         return lax.fori_loop(0, _UPDATES, walk, latent[0])[None]
 
     def parameters(self, latent: Latent) -> dict[str, Array]:
-        return {"beta": self.centre + latent[0]}
+        return {"beta": latent[0] + self.centre}
 
     def adapt(self, mean: np.ndarray, variance: np.ndarray) -> Self:
         """Scale the walk by the information in the trips at the pilot's β."""

@@ -28,7 +28,7 @@ _STUCK_GAP = 0.25
 _SWEEPS_BETWEEN_ROTATIONS = 2
 
 
-def weights_of(mean: Array, dispersion: Array | None = None) -> Weights:
+def weights_of(mean: Array | np.ndarray, dispersion: Array | None = None) -> Weights:
     """Poisson or negative binomial laws whose means meet the margins, and so can centre the proposals."""
     return Weights(jnp.maximum(mean, SMALLEST_MEAN), jnp.maximum(mean, _SMALLEST_ANCHOR), dispersion)
 
@@ -121,7 +121,7 @@ class MatrixSampler(Sampler):
     def monitor(self, state: MatrixState) -> Float[Array, "chain quantity"]:
         """Every pair's trips, the mean cost less its expected value, and then the law's own quantities."""
         trips = state.trips.astype(self.expected.dtype)
-        mean_cost = total(self.cost_shares * (trips - self.expected[:, None]))
+        mean_cost = total((trips - self.expected[:, None]) * self.cost_shares)
         return jnp.concatenate([trips, mean_cost[None], self.law.monitor(state.latent, mean_cost)]).T
 
     def draw(self, keys: Key[Array, " chain"], state: MatrixState) -> dict[str, Array]:

@@ -32,7 +32,7 @@ def bend_terms(region: Region) -> Terms:
     if len(knots) > 2:
         bends = [(np.interp(region.costs, knots, corner), _BEND_SD) for corner in np.eye(len(knots))]
     if count > 2 and (within := _same_zone(region) & region.support).any():
-        bends.append((within, _WITHIN_SD))
+        bends.append((within.astype(float), _WITHIN_SD))
     values = np.array([values for values, _ in bends], float).reshape(-1, *region.support.shape)
     return Terms(values, np.array([sd for _, sd in bends]))
 
