@@ -56,7 +56,7 @@ class Counts:
 
     def hold_out(self, which: float | Sequence[str], generator: np.random.Generator) -> tuple[Self, list[str]]:
         """The counts without some links, given by id or as a share to pick at random; and those links."""
-        counted = [link for link, seen in zip(self.links, self.measured.any(axis=0), strict=True) if seen]
+        counted = list(self.only(np.asarray(self.measured.any(axis=0))).links)
         if isinstance(which, int | float):
             if not 0 <= which < 1:
                 raise InputError(
@@ -89,7 +89,7 @@ class Counts:
         return kept, [f"No route passes link {self.names(stray)}, so its count was left out."] * bool(stray.any())
 
     def names(self, where: Bool[np.ndarray, "period link"]) -> str:
-        return listing(self.links[column] for column in np.flatnonzero(where.any(axis=0)))
+        return listing(self.links[column] for column in np.flatnonzero(where.any(axis=0)).tolist())
 
     def error(self, where: Bool[np.ndarray, "period link"], message: str) -> InputError:
         """An error that names the file and the rows of these counts."""

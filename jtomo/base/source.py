@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from jtomo.base.errors import InputError, listing
 
@@ -11,7 +12,7 @@ class Source:
     """A file's name, and the row of each value by the key that its problem uses for it."""
 
     name: str
-    rows: Mapping[Hashable, int] = field(default_factory=dict)
+    rows: Mapping[Any, int] = field(default_factory=dict)
 
     def error(self, keys: Iterable[Hashable], message: str) -> InputError:
         return error_at(self.name, sorted({self.rows[key] for key in keys if key in self.rows}), message)

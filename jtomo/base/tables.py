@@ -63,7 +63,9 @@ def stack(parts: Sequence[Estimates]) -> Estimates:
 
 def table(estimates: Estimates, **axes: Sequence[Any] | np.ndarray | pd.DataFrame) -> pd.DataFrame:
     """Label estimates, with one keyword for each of their axes. A DataFrame gives its axis several key columns."""
-    keys = [labels if isinstance(labels, pd.DataFrame) else pd.DataFrame({n: labels}) for n, labels in axes.items()]
+    keys: list[Any] = [
+        labels if isinstance(labels, pd.DataFrame) else pd.DataFrame({n: labels}) for n, labels in axes.items()
+    ]
     shape = tuple(len(labels) for labels in keys)
     positions = np.indices(shape).reshape(len(shape), -1)
     labels = [labels.iloc[rows].reset_index(drop=True) for labels, rows in zip(keys, positions, strict=True)]

@@ -1,6 +1,6 @@
 """R-hat and effective sample size from running moments, in memory that does not grow with the run.
 
-Chains are pooled in a few groups, and steps in a few batches. Each (batch, group) cell holds a count, a mean and a
+Chains are pooled in a few groups, and steps in a few batches. Each (batch, group) cell holds its number of draws (its weight), a mean and a
 sum of squares for every quantity, from which both diagnostics follow.
 """
 
@@ -17,7 +17,7 @@ GROUPS = 4 * SUPERCHAINS
 
 
 class Cells(NamedTuple):
-    count: Float[np.ndarray, "batch group 1"]
+    weight: Float[np.ndarray, "batch group 1"]
     mean: Float[np.ndarray, "batch group quantity"]
     squares: Float[np.ndarray, "batch group quantity"]
 
@@ -33,11 +33,11 @@ class Cells(NamedTuple):
         """Merge the cells along an axis that have the same label."""
         pooled = []
         for label in np.unique(labels):
-            count, mean, squares = (part.compress(labels == label, axis) for part in self)
-            total, first = count.sum(axis, keepdims=True), mean.take([0], axis)
+            weight, mean, squares = (part.compress(labels == label, axis) for part in self)
+            total, first = weight.sum(axis, keepdims=True), mean.take([0], axis)
             # Measured from the first cell, so that a constant keeps a variance of exactly zero.
-            centre = first + (count * (mean - first)).sum(axis, keepdims=True) / total
-            pooled.append((total, centre, (squares + count * (mean - centre) ** 2).sum(axis, keepdims=True)))
+            centre = first + (weight * (mean - first)).sum(axis, keepdims=True) / total
+            pooled.append((total, centre, (squares + weight * (mean - centre) ** 2).sum(axis, keepdims=True)))
         return type(self)(*(np.concatenate(parts, axis) for parts in zip(*pooled, strict=True)))
 
     def then(self, later: Self) -> Self:
@@ -45,18 +45,18 @@ class Cells(NamedTuple):
 
     def in_batches(self, batches: int) -> Self:
         """Merge neighbouring batches into at most this many, of nearly equal length."""
-        steps = self.count[:, 0, 0]
+        steps = self.weight[:, 0, 0]
         return self.pool(((steps.cumsum() - steps / 2) * batches // steps.sum()).astype(int), axis=0)
 
     def overall(self) -> tuple[Float[np.ndarray, " quantity"], Float[np.ndarray, " quantity"]]:
         """The mean and variance over everything."""
-        count, mean, squares = self.in_batches(1).pool(np.zeros(self.count.shape[1], int), axis=1)
-        return mean[0, 0], squares[0, 0] / max(count.item() - 1, 1)
+        weight, mean, squares = self.in_batches(1).pool(np.zeros(self.weight.shape[1], int), axis=1)
+        return mean[0, 0], squares[0, 0] / max(weight.item() - 1, 1)
 
     def between(self) -> Float[np.ndarray, " quantity"]:
         """The variance of the cells' means, times the draws in a cell: the variance times the autocorrelation time."""
-        spread = (self.count * (self.mean - self.overall()[0]) ** 2).sum(axis=(0, 1))
-        return spread / max(self.count.size - 1, 1)
+        spread = (self.weight * (self.mean - self.overall()[0]) ** 2).sum(axis=(0, 1))
+        return spread / max(self.weight.size - 1, 1)
 
 
 class Diagnostics(NamedTuple):
@@ -87,15 +87,15 @@ def diagnose(cells: Cells) -> Diagnostics:
 
     With one chain in each superchain, the first is the usual split R-hat.
     """
-    groups, draws = cells.count.shape[1], cells.count.sum()
+    groups, draws = cells.weight.shape[1], cells.weight.sum()
     variance = cells.overall()[1]
     constant = variance == 0
     halves = cells.in_batches(2).pool(superchain_of(groups), axis=1)
-    length = draws / halves.count.size
+    length = draws / halves.weight.size
     # Whole chains are independent whatever their autocorrelation, so they are cut only when there are too few.
     batches = cells.in_batches(-(-GROUPS // groups))
     with np.errstate(divide="ignore", invalid="ignore"):
-        within = halves.squares.sum(axis=(0, 1)) / (draws - halves.count.size)
+        within = halves.squares.sum(axis=(0, 1)) / (draws - halves.weight.size)
         rhat = np.sqrt(1 + (halves.between() / within - 1) / length)
         ess = np.minimum(draws * variance / batches.between(), draws)
     rhat, ess = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess, nan=0)

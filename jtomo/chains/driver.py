@@ -69,7 +69,9 @@ def _prepare(
     capacity = draws or memory.capacity(draw_bytes, chains)
     state_bytes = memory.size_of((state, monitor)) / few
     memory.check(chains=chains, draws=capacity, draw_bytes=draw_bytes, state_bytes=state_bytes)
-    kept = {name: np.zeros((chains, capacity, *leaf.shape[1:]), leaf.dtype) for name, leaf in draw.items()}
+    kept: dict[str, np.ndarray] = {
+        name: np.zeros((chains, capacity, *leaf.shape[1:]), leaf.dtype) for name, leaf in draw.items()
+    }
     groups, quantities = min(chains, GROUPS), monitor.shape[1]
     if capacity >= _LONG_CHAIN and chains * capacity * quantities <= _MOST_RANKED:
         kept[MONITORED] = np.zeros((chains, capacity, quantities), monitor.dtype)
@@ -115,7 +117,7 @@ class _Driver:
         """Fill the store of draws in batches. When it is full, drop every other draw, so that memory stays bounded."""
         now = self.now
         while not self.stopped:
-            closed = len(now.cells.count)
+            closed = len(now.cells.weight)
             target = -(-(closed + 1) * self.capacity // _BATCHES)
             end = self.warmup + max(target * now.thin, now.batch_start - self.warmup + 1)
             if self.sampling.draws:
@@ -166,7 +168,7 @@ class _Driver:
         warnings = [] if converged else [self._explain(details["worst"], warmed_up)]
         if len(stuck):
             warnings.append(
-                f"These never moved, though the data do not fix them: {listing(map(self.plan.name, stuck))}."
+                f"These never moved, though the data do not fix them: {listing(map(self.plan.name, stuck.tolist()))}."
             )
         draws = {name: kept[:, : now.drawn] for name, kept in now.kept.items() if name != MONITORED}
         return Run(draws, *now.cells.overall(), verdict, converged, now.sampler, state, warnings, details)

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -41,7 +42,9 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
             "--coordinator, --processes and --process-id go together. Give all three, or only --distributed."
         )
     # JAX would listen on every interface. A coordinator that is named is bound to that address alone.
-    named = {"coordinator_bind_address": coordinator, "cluster_detection_method": "deactivate"} if coordinator else {}
+    named: dict[str, Any] = (
+        {"coordinator_bind_address": coordinator, "cluster_detection_method": "deactivate"} if coordinator else {}
+    )
     try:
         jax.distributed.initialize(coordinator, processes, process_id, **named)
     except ValueError as error:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
     advice, users = next_counts(model, suggestions), _users(model, links)
     in_conflict = np.any([where.any(axis=0) for where, _ in conflicts] or [np.zeros(len(counted))], axis=0)
 
-    def finding(where: np.ndarray, names: np.ndarray, some: str, none: str) -> str:
+    def finding(where: Any, names: np.ndarray, some: str, none: str) -> str:
         return f"{some} ({where.sum():,}): {listing(names[where])}." if where.any() else none
 
     findings = [

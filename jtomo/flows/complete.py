@@ -79,7 +79,7 @@ class CompleteData:
 
         def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             trial = np.exp(scaled / scale)
-            return self.weight @ (before - self.log_density(trial)), -self.score(trial) * trial / scale
+            return float(self.weight @ (before - self.log_density(trial))), -self.score(trial) * trial / scale
 
         bounds = optimize.Bounds(scale * np.log(lower_bounds(self.groups, parameters)), scale * 40)
         found = optimize.minimize(loss, scale * np.log(parameters), jac=True, bounds=bounds, options={"maxiter": 50})

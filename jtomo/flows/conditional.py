@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains.keys import Seed, as_key, chain_keys, host_generator
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
 from jtomo.chains.special import negative_binomial_terms
@@ -25,7 +26,7 @@ class Conditional(eqx.Module):
     """The lattice kernel for exact counts, tuned to one set of means and valid for any."""
 
     schedule: Schedule
-    anchor: Float[np.ndarray, "period group"]
+    anchor: Float[AnyArray, "period group"]
 
     @classmethod
     def of(
@@ -71,8 +72,8 @@ class ExactGradient(eqx.Module):
     """
 
     conditional: Conditional
-    points: Int[np.ndarray, "coordinate chain"]
-    group_of: Int[np.ndarray, " route"]
+    points: Int[AnyArray, "coordinate chain"]
+    group_of: Int[AnyArray, " route"]
     sweeps: int = eqx.field(static=True)
 
     def __init__(self, problem: FlowProblem, key: Seed = 0, *, chains: int = 64, sweeps: int = 32) -> None:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Key
 from scipy import special
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains import Plan, run_chains
 from jtomo.chains.keys import as_key, host_generator
 from jtomo.chains.nuts import Nuts, Target, divergence_warnings
@@ -41,12 +42,12 @@ class _Posterior(Target):
 
     likelihood: NormalLikelihood
     whitening: Whitening
-    origin: Float[np.ndarray, " group"]
-    unit: Float[np.ndarray, ""]
-    prior: Float[np.ndarray, " route"]
-    effects_of: Int[np.ndarray, "3 route"]
-    effect_kind: Int[np.ndarray, " effect"]
-    scales: Float[np.ndarray, " scale"]
+    origin: Float[AnyArray, " group"]
+    unit: Float[AnyArray, ""]
+    prior: Float[AnyArray, " route"]
+    effects_of: Int[AnyArray, "3 route"]
+    effect_kind: Int[AnyArray, " effect"]
+    scales: Float[AnyArray, " scale"]
     unmerger: Unmerger
     learned: tuple[int, ...] = eqx.field(static=True)
 

@@ -53,10 +53,11 @@ def fit_hyper(model: FlowModel) -> HyperFit:
 def _ascend(model: FlowModel, offsets: np.ndarray, effects: np.ndarray, learned: list[int]) -> HyperFit:
     """Alternate Gauss-Newton steps for the effects with average-information scoring for the `learned` scales."""
     log_scale_sd = np.zeros_like(offsets)
-    damping, last = 1.0, 0.0
-    for _ in range(_MOST_STEPS):
+    damping, last, number = 1.0, 0.0, 0
+    while True:
+        number += 1
         scales, centre = (
-            Scales(*(model.scales * np.exp(offsets)).tolist()),
+            Scales(*np.multiply(model.scales, np.exp(offsets)).tolist()),
             model.prior * np.exp(model.design @ effects),
         )
         around = Linearised(model, scales, centre, centre)
@@ -68,13 +69,12 @@ def _ascend(model: FlowModel, offsets: np.ndarray, effects: np.ndarray, learned:
         covariance = np.linalg.inv(information + np.diag(SCALE_SPREAD[learned] ** -2))
         step = np.r_[covariance @ (score - offsets[learned] / SCALE_SPREAD[learned] ** 2), effects_step]
         log_scale_sd[learned] = np.sqrt(covariance.diagonal())
-        if np.abs(step).max() < _TOLERANCE:
-            return HyperFit(scales, log_scale_sd, effects, around, True)
+        if (settled := bool(np.abs(step).max() < _TOLERANCE)) or number == _MOST_STEPS:
+            return HyperFit(scales, log_scale_sd, effects, around, settled)
         # Steps that turn back on each other are overshooting.
         damping, last = damping / 2 if np.sum(step * last) < 0 else min(1.3 * damping, 1), step
         offsets[learned] += damping * step[: len(learned)] / max(1, np.abs(step[: len(learned)]).max())
         effects = effects + damping * effects_step / max(1, np.abs(effects_step).max(initial=0))
-    return HyperFit(around.scales, log_scale_sd, effects, around, False)
 
 
 def disagreement(fit: HyperFit) -> Float[np.ndarray, "period link"]:

@@ -11,6 +11,8 @@ from jax.scipy.linalg import solve
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
+from jtomo.base.arrays import AnyArray
+
 # The normal approximation is followed until it would cut a flow to this share of its mean.
 _KNEE = 0.1
 
@@ -18,12 +20,12 @@ _KNEE = 0.1
 class Incidence(eqx.Module):
     """The entries of A, and of each column's outer product (its upper half), which A diag(w) Aᵀ sums."""
 
-    rows: Int[np.ndarray, " entry"]
-    columns: Int[np.ndarray, " entry"]
-    values: Float[np.ndarray, " entry"]
-    pair_cells: Int[np.ndarray, " pair"]
-    pair_columns: Int[np.ndarray, " pair"]
-    pair_values: Float[np.ndarray, " pair"]
+    rows: Int[AnyArray, " entry"]
+    columns: Int[AnyArray, " entry"]
+    values: Float[AnyArray, " entry"]
+    pair_cells: Int[AnyArray, " pair"]
+    pair_columns: Int[AnyArray, " pair"]
+    pair_values: Float[AnyArray, " pair"]
     shape: tuple[int, int] = eqx.field(static=True)
 
     @classmethod

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import optimize, sparse
 
+from jtomo.base.arrays import AnyArray
 from jtomo.base.tables import Estimates, from_gamma, stack
 from jtomo.flows.fit import Fit, Task, parameters_at_mode, predictive
 from jtomo.flows.hyper import HyperFit
@@ -26,9 +27,9 @@ _TOLERANCE = 0.02
 class Whitening(eqx.Module):
     """A square root of the posterior covariance, as a diagonal corrected in the space of the links."""
 
-    scale: Float[np.ndarray, " group"]
-    loading: Float[np.ndarray, " group"]
-    core: Float[np.ndarray, "link link"]
+    scale: Float[AnyArray, " group"]
+    loading: Float[AnyArray, " group"]
+    core: Float[AnyArray, "link link"]
 
     @classmethod
     def of(cls, around: Linearised, scale: Float[np.ndarray, " group"], slope: Float[np.ndarray, " group"]) -> Self:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains.metropolis import langevin, random_walk, total
 from jtomo.chains.special import digamma_gap, negative_binomial_terms
 from jtomo.chains.variates import Stream
@@ -41,11 +42,11 @@ def evidence_of_means(log_means: Float[Array, "group chain"]) -> Evidence:
 class Growth(eqx.Module):
     """The map from growth effects to the prior's centre, with the axes along which the flows inform the effects."""
 
-    effects_of: Int[np.ndarray, "3 route"]
-    kind: Int[np.ndarray, " effect"]
-    axes: Float[np.ndarray, "effect effect"]
-    information: Float[np.ndarray, " effect"]
-    kind_shares: Float[np.ndarray, "3 effect"]
+    effects_of: Int[AnyArray, "3 route"]
+    kind: Int[AnyArray, " effect"]
+    axes: Float[AnyArray, "effect effect"]
+    information: Float[AnyArray, " effect"]
+    kind_shares: Float[AnyArray, "3 effect"]
 
     @classmethod
     def of(cls, model: FlowModel, fit: HyperFit, dtype: type) -> Self:

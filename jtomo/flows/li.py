@@ -82,6 +82,6 @@ def normal_mode(
         settled = (jnp.abs(updated - means) <= tolerance * (1 + means)).all() & (unmet.max() < 1e-3)
         return number + 1, updated, multipliers, settled
 
-    start = 0, shape / rate, jnp.zeros_like(counts), False
+    start = 0, shape / rate, jnp.zeros_like(counts), jnp.array(False)
     _, means, _, settled = lax.while_loop(lambda carry: (carry[0] < MOST_STEPS) & ~carry[3], iterate, start)
     return jnp.where(means > floor, means, 0), settled

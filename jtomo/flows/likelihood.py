@@ -7,6 +7,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jtomo.base.arrays import AnyArray
 from jtomo.flows.incidence import Incidence, masked_covariance
 from jtomo.flows.model import FlowModel, Learnable
 from jtomo.flows.problem import FlowProblem
@@ -41,11 +42,11 @@ class NormalLikelihood(eqx.Module):
     """
 
     incidence: Incidence
-    group_of: Int[np.ndarray, " route"]
-    counts: Float[np.ndarray, "period link"]
-    fixed_sd: Float[np.ndarray, "period link"]
-    error_base: Float[np.ndarray, "period link"]
-    count_error: Float[np.ndarray, ""]
+    group_of: Int[AnyArray, " route"]
+    counts: Float[AnyArray, "period link"]
+    fixed_sd: Float[AnyArray, "period link"]
+    error_base: Float[AnyArray, "period link"]
+    count_error: Float[AnyArray, ""]
 
     def __init__(self, problem: FlowProblem | FlowModel, count_error: Learnable = 0.0) -> None:
         model = problem if isinstance(problem, FlowModel) else FlowModel.of(problem, count_error=count_error)

@@ -85,9 +85,11 @@ class Linearised:
         counts = self.model.counts
         noise = self.model.sd(self.scales.count_error) ** 2 + _FLOOR * (1 + np.nan_to_num(counts.values))
         precisions = np.zeros((self.model.periods, *self.scatter.shape))
-        for precision, seen, variance in zip(precisions, counts.measured, noise, strict=True):
+        for period, (seen, variance) in enumerate(zip(counts.measured, noise, strict=True)):
             both = np.ix_(seen, seen)
-            precision[both] = np.linalg.inv((1 + self.scales.dispersion) * self.scatter[both] + np.diag(variance[seen]))
+            precisions[period, *both] = np.linalg.inv(
+                (1 + self.scales.dispersion) * self.scatter[both] + np.diag(variance[seen])
+            )
         return precisions
 
     @cached_property

@@ -235,7 +235,7 @@ class FlowModel:
         return np.array([OVERALL_SPREAD, *scales[ORIGIN_SD:]])[self.effect_kind] ** 2
 
     def group_name(self, group: int) -> str:
-        members = [self.problem.routes.ids[route] for route in np.flatnonzero(self.group_of == group)]
+        members = [self.problem.routes.ids[route] for route in np.flatnonzero(self.group_of == group).tolist()]
         return f"route {members[0]}" if len(members) == 1 else f"the sum of routes {listing(members, 3)}"
 
 
@@ -259,6 +259,6 @@ def _positive_prior(problem: FlowProblem) -> tuple[Float[np.ndarray, " route"], 
         ]
     unseen = problem.prior == 0
     small = _NOT_SEEN * problem.prior[~unseen].min(initial=1)
-    names = listing((problem.routes.ids[route] for route in np.flatnonzero(unseen)), 5)
+    names = listing((problem.routes.ids[route] for route in np.flatnonzero(unseen).tolist()), 5)
     note = f'A prior flow of zero was read as "not seen", not "impossible", and set to {small:.3g} for: {names}.'
     return np.where(unseen, small, problem.prior), [note] * bool(unseen.any())

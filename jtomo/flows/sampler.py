@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 from scipy import sparse
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains import Pilot, Sampler
 from jtomo.chains.metropolis import random_walk
 from jtomo.chains.sampler import Host
@@ -57,9 +58,9 @@ class FlowInfo(NamedTuple):
 class Volumes(NamedTuple):
     """The noisy counts, with the two parts of their sd. Both are 0 where a period has no such count."""
 
-    counts: Float[np.ndarray, "period volume 1"]
-    fixed_sd: Float[np.ndarray, "period volume 1"]
-    error_base: Float[np.ndarray, "period volume 1"]
+    counts: Float[AnyArray, "period volume 1"]
+    fixed_sd: Float[AnyArray, "period volume 1"]
+    error_base: Float[AnyArray, "period volume 1"]
 
     def precision(self, count_error: Float[Array, "1 #chain"]) -> Float[Array, "period volume #chain"]:
         sd = self.fixed_sd + self.error_base * count_error[None]
@@ -73,13 +74,13 @@ class FlowSampler(Sampler):
 
     schedule: Schedule
     shifts: Schedule | None
-    anchor: Float[np.ndarray, "coordinate 1"]
-    centre: Float[np.ndarray, "coordinate 1"]
-    jump: Float[np.ndarray, ""]
-    prior: Float[np.ndarray, "route 1"]
-    group_of: Int[np.ndarray, " route"]
-    scales: Float[np.ndarray, "scale 1"]
-    held: Float[np.ndarray, "scale 1"]
+    anchor: Float[AnyArray, "coordinate 1"]
+    centre: Float[AnyArray, "coordinate 1"]
+    jump: Float[AnyArray, ""]
+    prior: Float[AnyArray, "route 1"]
+    group_of: Int[AnyArray, " route"]
+    scales: Float[AnyArray, "scale 1"]
+    held: Float[AnyArray, "scale 1"]
     volumes: Volumes
     growth: Growth | None
     unmerger: Unmerger
@@ -207,14 +208,13 @@ class FlowSampler(Sampler):
             )
         medians = jnp.log(self.scales[ORIGIN_SD:LINK_SD])
         log_sds = medians + log_scales[ORIGIN_SD:LINK_SD]
-        given_weight = partial(evidence, weight=weight)  # pyright: ignore[reportCallIssue]
         effects = growth.update(
             stream.fork(0),
             state.effects,
             log_sds,
             jnp.asarray(self.prior),
             self.group_of,
-            given_weight,
+            lambda centre: evidence(centre, weight),
             self.groups,
             scatter,
         )

@@ -8,14 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains.variates import Stream, binomial
 
 
 class Splitter(eqx.Module):
     """Trees whose leaves are nodes 0 to leaves − 1. `forks` holds (parent, left, right), with children first."""
 
-    forks: Int[np.ndarray, "stage 3 fork"]
-    roots: Int[np.ndarray, " tree"]
+    forks: Int[AnyArray, "stage 3 fork"]
+    roots: Int[AnyArray, " tree"]
     nodes: int = eqx.field(static=True)
 
     @classmethod

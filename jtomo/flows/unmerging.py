@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains.variates import Stream, log_gamma, poisson
 from jtomo.flows.model import FlowModel
 from jtomo.flows.splitting import Splitter
@@ -17,11 +18,11 @@ SMALLEST = 1e-30
 class Unmerger(eqx.Module):
     """Which routes share a group (`sharing`, in the trees `tree_of` of the groups `shared`), and which are `uncounted`."""
 
-    group_of: Int[np.ndarray, " route"]
-    sharing: Int[np.ndarray, " sharing"]
-    tree_of: Int[np.ndarray, " sharing"]
-    shared: Int[np.ndarray, " tree"]
-    uncounted: Int[np.ndarray, " uncounted"]
+    group_of: Int[AnyArray, " route"]
+    sharing: Int[AnyArray, " sharing"]
+    tree_of: Int[AnyArray, " sharing"]
+    shared: Int[AnyArray, " tree"]
+    uncounted: Int[AnyArray, " uncounted"]
     splitter: Splitter | None
 
     @classmethod

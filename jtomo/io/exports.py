@@ -46,7 +46,7 @@ def write_sumo_routes(
         ElementTree.Element("routes"),
         np.flatnonzero(flows.any(axis=0) & np.array([bool(p) for p in routes.paths])),
     )
-    for route in used:
+    for route in used.tolist():
         # SUMO bars many characters from ids, so the user's own id travels as a parameter.
         element = ElementTree.SubElement(root, "route", id=f"r{route + 1}", edges=" ".join(routes.paths[route]))
         ElementTree.SubElement(element, "param", key="route", value="".join(filter(str.isprintable, routes.ids[route])))
@@ -82,11 +82,12 @@ def geographic_shapes(network: Network) -> dict[str, np.ndarray]:
         raise InputError(f"GeoJSON needs longitudes and latitudes, and the network has none. {remedy}")
     shapes = dict(network.shapes)
     if network.crs is not None:
-        import pyproj
+        from pyproj import Transformer
+        from pyproj.exceptions import ProjError
 
         try:
-            project = pyproj.Transformer.from_crs(network.crs, "EPSG:4326", always_xy=True).transform
-        except pyproj.exceptions.ProjError as error:
+            project = Transformer.from_crs(network.crs, "EPSG:4326", always_xy=True).transform
+        except ProjError as error:
             raise InputError(f"The network's reference system {network.crs!r} is unknown. {remedy}") from error
         shapes = {link: np.transpose(project(*shape.T)) for link, shape in shapes.items()}
     if not (np.abs(np.concatenate(list(shapes.values()))) <= [180, 90]).all():

@@ -32,6 +32,8 @@ class Grid(NamedTuple):
 
 def from_text(text: str, name: str, fit: Callable[[Sequence[str]], float]) -> Grid:
     """The header is the early line, split in whichever way, that has the greatest `fit`."""
+    if text.startswith("```"):
+        text = re.sub(r"(?m)^```.*$", "", text)
     lines = text[: 2**22].split("\n", _LINES_SEARCHED)[:_LINES_SEARCHED]
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
     try:
@@ -141,7 +143,8 @@ def _header_row(rows: Sequence[Sequence[str]], fit: Callable[[Sequence[str]], fl
 
 
 def _sheet_grid(sheet: Any, formulas: Any, name: str, fit: Callable[[Sequence[str]], float]) -> Grid:
-    sheet.reset_dimensions(), formulas.reset_dimensions()
+    sheet.reset_dimensions()
+    formulas.reset_dimensions()
     rows, size = [], 0
     for values, written in zip(sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True):
         rows.append(

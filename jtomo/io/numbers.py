@@ -37,10 +37,11 @@ def decimal_mark(text: pd.Series, delimiter: str) -> tuple[str | None, bool]:
 
 
 def tidy(text: pd.Series) -> pd.Series:
-    """Without the spaces and apostrophes that group thousands, and with a plain minus sign."""
-    text = text.str.replace("\u2212", "-", regex=False)
-    spaced = text.str.fullmatch("[+-]?\\d{1,3}(?:[ '\u2019\u00a0\u2009\u202f]\\d{3})+(?:[.,]\\d*)?")
-    return text.where(~spaced, text.str.replace("[ '\u2019\u00a0\u2009\u202f]", "", regex=True))
+    """Without the spaces and apostrophes that group thousands, and with plain digits and minus signs."""
+    if not "".join(text.tolist()).isascii():
+        text = text.str.normalize("NFKC").str.replace("\u2212", "-", regex=False)
+    spaced = text.str.fullmatch("[+-]?\\d{1,3}(?:[ '\u2019]\\d{3})+(?:[.,]\\d*)?")
+    return text.where(~spaced, text.str.replace("[ '\u2019]", "", regex=True))
 
 
 def parse(text: pd.Series, mark: str) -> Float[np.ndarray, " row"]:

@@ -70,7 +70,7 @@ def decode(content: bytes, path: Path, reading: Reading) -> str:
             text = content.decode(encoding)
         except UnicodeDecodeError as error:
             row = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, row {row}: not {encoding} text. Name its code page with --encoding.") from error
+            raise InputError(f"{path}, row {row}: not {encoding} text. Mend it, or give --encoding.") from error
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as CSV, xlsx or Parquet.")
@@ -86,6 +86,9 @@ def _read_at_most(file: io.BufferedIOBase, limit: int) -> bytes:
 
 
 def _guess_code_page(content: bytes, path: Path, reading: Reading) -> str:
+    lenient = content.decode("utf-8", "replace")
+    if len(re.findall("[^\0-\x7f]", lenient)) > 3 * lenient.count("\ufffd"):
+        return "utf-8"  # It is UTF-8 with a stray byte, which any code page would turn into other ids without a word.
     # Western European text has its accents singly among ASCII letters. Detectors misjudge short files of that kind.
     encoding = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):

@@ -47,7 +47,9 @@ class Table:
     def ids(self, column: str, required: bool = True) -> np.ndarray:
         codes, distinct = self.cells[column].factorize()
         text = pd.Series(distinct, dtype=str).str.replace(r'^="(.*)"$', r"\1", regex=True)
-        text = unguard(text if "".join(text.tolist()).isascii() else text.str.normalize("NFC"))
+        text = unguard(
+            text if "".join(text.tolist()).isascii() else text.str.normalize("NFC").str.replace("\u00a0", " ")
+        )
         if required:
             self.refuse(
                 (text == "").to_numpy()[codes], column, f"the {column} is empty. Fill it in, or remove the row."

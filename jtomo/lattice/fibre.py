@@ -107,12 +107,16 @@ class Fibre:
         reserve = distinct(sparse.vstack([greedy, *others], format="csr"), main)
         reserve = reserve[np.diff(reserve.indptr) <= longest]
         whole_basis = greedy.shape[0] == matrix.shape[1] - len(basic) and np.abs(greedy.data).max(initial=1) == 1
-        if self._all_points is not None or (small and (tight or not whole_basis)):
-            known, listed = sparse.vstack([main, reserve], format="csr"), self._all_points is not None
-            joins = _connectors(
-                self._all_points if listed else visited[:, self.live], known, None if listed else longest
+        listed = self._all_points
+        if listed is not None or (small and (tight or not whole_basis)):
+            known = sparse.vstack([main, reserve], format="csr")
+            joins = (
+                _connectors(visited[:, self.live], known, longest)
+                if listed is None
+                else _connectors(listed, known, None)
             )
-            reserve, tight = sparse.vstack([reserve, joins], format="csr"), tight or (listed and joins.shape[0] > 0)
+            reserve = sparse.vstack([reserve, joins], format="csr")
+            tight = tight or (listed is not None and joins.shape[0] > 0)
         return Moves(self._spread(main), self._spread(reserve), tight)
 
     def blocked(

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jtomo.base.errors import InputError
 from jtomo.chains.special import log_rising_excess
 
-# This share of moves are random walks of any size. They keep the chain moving where the fitted proposal is poor.
-_WALK_SHARE = 0.08
+# Some moves are random walks of any size, and some are drawn more widely. They reach where the fitted law is too thin.
+_WALK_SHARE, _WIDE_SHARE, _WIDER = 0.04, 0.15, 2.5
 _LOGISTIC_SCALE = 0.58
 _SINGLE_LIMIT = 2**15
 
@@ -97,6 +97,7 @@ def fitted_proposal(
     distance = jnp.maximum(jnp.minimum(centre - low, high - centre), variance / (2 * (1 + dispersion + sd)))
     spread = jnp.maximum(variance / (4 * distance), 0.04 / (distance + 0.5))
     location, scale = jnp.sqrt(jnp.maximum(distance - spread, 0)), _LOGISTIC_SCALE * jnp.sqrt(spread)
+    scale *= jnp.where(choice > 1 - _WIDE_SHARE, _WIDER, 1)
 
     def mass(position: Array) -> tuple[Array, Array]:
         """The chance of proposing a position, as factor × exp(−depth), which cannot underflow."""

@@ -58,7 +58,7 @@ def sweep(
         variance = 1 / jnp.maximum(by_move(direction**2 * precision), 1e-30)
         pull = by_move(direction * (slope + precision * (local.anchor - value)))
         dispersion = 0.0 if local.dispersion is None else local.dispersion
-        if jnp.ndim(dispersion) and len(dispersion) > 1:
+        if local.dispersion is not None and len(local.dispersion) > 1:
             dispersion = by_move(dispersion * precision) * variance
         choice, uniform, threshold = stream.uniform((3, width), dtype, turn)
         step, correction = line.PROPOSALS[proposal](

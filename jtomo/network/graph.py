@@ -75,4 +75,4 @@ class Network:
         before, after = self.allowed_turns.T
         onward = self.nodes[0][before] != self.nodes[1][after]
         origins, destinations = (np.setdiff1d(np.arange(len(self.links)), inner[onward]) for inner in (after, before))
-        return [self.links[link] for link in origins], [self.links[link] for link in destinations]
+        return np.take(self.links, origins).tolist(), np.take(self.links, destinations).tolist()

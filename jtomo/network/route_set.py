@@ -1,5 +1,7 @@
 """A route set and a prior, from a network and its demand."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyarrow
@@ -45,13 +47,11 @@ def find_routes(
             else demand.attrs.get("notes", [])
         ),
     ]
-    demand = _all_pairs(network) if demand is None else demand[demand["flow"] > 0].reset_index(drop=True)
-    known = demand["origin"].isin(network.zone_links) & demand["destination"].isin(network.zone_links)
-    reason = np.select(
-        [~known, demand["origin"] == demand["destination"]], ["unknown zone", "intrazonal"], "unreachable"
-    )
+    trips: Any = _all_pairs(network) if demand is None else demand[demand["flow"] > 0].reset_index(drop=True)
+    known = trips["origin"].isin(network.zone_links) & trips["destination"].isin(network.zone_links)
+    reason = np.select([~known, trips["origin"] == trips["destination"]], ["unknown zone", "intrazonal"], "unreachable")
     sought = np.flatnonzero(reason == "unreachable")
-    ends = (demand[end].to_numpy(object)[sought] for end in ("origin", "destination"))
+    ends = (trips[end].to_numpy(object)[sought] for end in ("origin", "destination"))
     batches = search(network, *ends, per_pair, detour) if len(sought) else []  # pyright: ignore[reportCallIssue]
     if not sum(len(batch.pair) for batch in batches):
         raise InputError(
@@ -65,21 +65,21 @@ def find_routes(
     named = pyarrow.LargeListArray.from_arrays(
         np.r_[0, found.length.cumsum()], pyarrow.array(network.links).take(found.links)
     )
-    routes = demand.loc[pair, ["origin", "destination"]].assign(
+    routes = trips.loc[pair, ["origin", "destination"]].assign(
         links=pyarrow.compute.binary_join(named, " ").to_pandas().array,  # pyright: ignore[reportAttributeAccessIssue]
         time=np.add.reduceat(network.times[found.links], found.length.cumsum() - found.length),
         share=share,
-        flow=share * demand["flow"].to_numpy()[pair],
+        flow=share * trips["flow"].to_numpy()[pair],
     )
     routes = routes.sort_index(kind="stable").reset_index(drop=True)
     routes.insert(0, "route", "r" + (routes.index + 1).astype(str))
-    unrouted = demand.assign(reason=reason).drop(index=np.unique(pair)).reset_index(drop=True)
+    unrouted = trips.assign(reason=reason).drop(index=np.unique(pair)).reset_index(drop=True)
     for cause, lost in unrouted.groupby("reason"):
         names = listing(lost["origin"] + " to " + lost["destination"], 3)
         warnings.append(
             f"No route for {lost['flow'].sum():,.7g} trips of {len(lost):,} pairs ({cause}): {names}. See unrouted.csv."
         )
-    finding = f"{len(routes):,} routes join {len(demand) - len(unrouted):,} pairs, and carry {routes['flow'].sum():,.7g} trips."
+    finding = f"{len(routes):,} routes join {len(trips) - len(unrouted):,} pairs, and carry {routes['flow'].sum():,.7g} trips."
     options = {"per_pair": per_pair, "dispersion": dispersion, "detour": detour}
     return Result(
         {"routes": routes.drop(columns="flow"), "prior": routes[["route", "flow"]], "unrouted": unrouted},

@@ -59,6 +59,8 @@ SAVED = {
     "excel's text guard": CLEAN.replace("007", '="007"'),
     "decomposed accent": CLEAN.replace("É", "E\u0301"),
     "a column for each link": "007,7,NA,École\n1279,0,12345.5,\n",
+    "fenced": f"```csv\n{CLEAN}```\n",
+    "wide digits": CLEAN.replace("1279", "１２７９"),
     "gzip": gzip.compress(CLEAN.encode()),
     "xlsx": workbook(Notes=[["about"]], Data=[["A title"], [], ["Link", "Count"], *ROWS]),
     "parquet": FRAME.to_parquet(),
@@ -73,6 +75,7 @@ def test_saved_forms_read_as_the_clean_file(write, form):
 
 
 def test_a_dataframe_and_a_named_code_page(write):
+    assert counts_of(write("c.csv", "link,count\nMain\u00a0St,5\n")) == {"Main St": 5}
     assert counts_of(FRAME.dropna()) == counts_of(FRAME.dropna().set_index("link")) == EXPECTED
     assert counts_of(write("c.csv", "link,count\nМост,5\n".encode("cp1251")), encoding="cp1251") == {"Мост": 5}
 
@@ -116,6 +119,7 @@ def test_numbers_are_read_rightly_or_not_silently(tmp_path_factory, wholes, plac
         ("period,link,count\n01/02/2025,a,1\n02/01/2025,a,2\n", "--date-order"),
         ("period,link,count\n1,a,1\n2,a,1\nnoon,a,2\n", "row 4: the period 'noon'"),
         (b"\x00\x01\x02binary" * 9 + b"\xff", "not"),
+        ("link,count\nÉé,1\nàü,2\n".encode() + b"\xff,3\n", "row 4: not utf-8"),
         (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
         (workbook(A=[["link", "count"], ["a", 1]], B=[["link", "count"], ["a", 2]]), "--sheet"),
         (workbook(A=[["link", "count"], ["a", "=1+1"]]), "row 2: the count '=1\\+1'"),
