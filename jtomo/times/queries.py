@@ -69,7 +69,7 @@ def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
         if law.robust:
             stray = law.log_stray(values, groups.medians[groups.group_of])[:, None]
             logs = np.where(timed, np.logaddexp(logs + np.log1p(-STRAY_SHARE), stray), logs)
-        chances = special.softmax(logs + np.log(np.maximum(shares, 1e-300)), axis=1)
+        chances = special.softmax(logs + np.log(np.maximum(shares, 1e-300)), axis=1) * (shares > 0)
     chances = np.where(timed, chances * (shares * timed).sum(axis=1, keepdims=True), shares)
     trip, place = np.nonzero(candidates >= 0)
     trips, route = np.r_[certain, groups.trips[trip]], np.r_[problem.certain_route[certain], candidates[trip, place]]
