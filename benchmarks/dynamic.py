@@ -1,6 +1,6 @@
 """The dynamic job: accuracy and coverage on real series, and the command's time and memory.
 
-python -m benchmarks.dynamic [accuracy] [variants] [command]
+python -m benchmarks.dynamic [accuracy] [command] [variants]; the last runs only if it is named.
 """
 
 import sys
@@ -98,5 +98,5 @@ def whole_command() -> None:
 if __name__ == "__main__":
     start()
     parts = {"accuracy": accuracy, "variants": variants, "command": whole_command}
-    for part in sys.argv[1:] or parts:
+    for part in sys.argv[1:] or ("accuracy", "command"):
         parts[part]()

@@ -86,7 +86,10 @@ def draws() -> None:
     rows = []
     for states, detectors, chains in SIZES:
         data = case(states, detectors, chains, PERIODS)
-        seconds = {library.__name__: timed(library(*data), 5) for library in (ours, dynamax, statsmodels)}
+        runs = {library.__name__: library(*data) for library in (ours, dynamax, statsmodels)}
+        # The libraries take turns, so that a slow spell of the machine falls on all of them.
+        turns = [{name: timed(run, 1) for name, run in runs.items()} for _ in range(3)]
+        seconds = {name: (turns[0][name][0], min(min(turn[name]) for turn in turns)) for name in runs}
         rates = {name: chains / later for name, (_, later) in seconds.items()}
         ratios = {f"× {name}": rates["ours"] / rates[name] for name in ("dynamax", "statsmodels")}
         compiling = {f"{name} compile s": seconds[name][0] - seconds[name][1] for name in ("ours", "dynamax")}

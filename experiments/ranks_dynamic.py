@@ -73,7 +73,7 @@ def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
         sampler, generator = small_sampler("full"), np.random.default_rng(seed)
         truths, starts = (draw_prior(sampler, generator, replications) for _ in range(2))
 
-        def replicate(key: jax.Array, truth: dict, start: dict) -> dict[str, jax.Array]:
+        def replicate(sampler: Gibbs, key: jax.Array, truth: dict, start: dict) -> dict[str, jax.Array]:
             keys = jax.random.split(key, 1 + _WARMUP + _DRAWS * _THIN)
             values, flows = simulate(sampler, keys[0], truth)
             informed, truth = (
@@ -85,7 +85,7 @@ def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
             return {name: (path[name][_WARMUP::_THIN] < truth[name][None, None]).sum(axis=(0, 1)) for name in truth}
 
         keys = jax.random.split(jax.random.key(seed), replications)
-        below = jax.device_get(jax.jit(jax.vmap(replicate))(keys, truths, starts))
+        below = jax.device_get(jax.jit(jax.vmap(replicate, (None, 0, 0, 0)))(sampler, keys, truths, starts))
     quantities = {
         "own transition": below["transition"][:, 0, 0],
         "cross transition": below["transition"][:, 0, 1],
