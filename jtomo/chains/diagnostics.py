@@ -1,7 +1,7 @@
 """R-hat and effective sample size from running moments, in memory that does not grow with the run.
 
-Chains are pooled in a few groups, and steps in a few batches. Each (batch, group) cell holds its number of draws (its weight), a mean and a
-sum of squares for every quantity, from which both diagnostics follow.
+Chains are pooled in a few groups, and steps in a few batches. Each (batch, group) cell holds its number of draws as
+a weight, and a mean and a sum of squares for every quantity, from which both diagnostics follow.
 """
 
 from typing import NamedTuple, Self
@@ -14,6 +14,7 @@ from jtomo.chains.settings import SUPERCHAINS, superchain_of
 
 MAX_RHAT, MIN_ESS = 1.01, 400
 GROUPS = 4 * SUPERCHAINS
+_QUANTITIES_AT_ONCE = 4096
 
 
 class Cells(NamedTuple):
@@ -29,8 +30,19 @@ class Cells(NamedTuple):
         chains = cls(np.full((1, len(mean), 1), float(steps)), mean[None].astype(float), squares[None].astype(float))
         return chains.pool(np.arange(len(mean)) % GROUPS, axis=1)
 
+    def pieces(self) -> list[Self]:
+        """The same cells in runs of quantities, so that working copies stay small."""
+        cuts = range(_QUANTITIES_AT_ONCE, self.mean.shape[2], _QUANTITIES_AT_ONCE)
+        return [
+            type(self)(self.weight, *parts)
+            for parts in zip(*(np.split(part, cuts, 2) for part in self[1:]), strict=True)
+        ]
+
     def pool(self, labels: Int[np.ndarray, " cell"], axis: int) -> Self:
         """Merge the cells along an axis that have the same label."""
+        if len(pieces := self.pieces()) > 1:
+            weights, means, squares = zip(*(piece.pool(labels, axis) for piece in pieces), strict=True)
+            return type(self)(weights[0], np.concatenate(means, 2), np.concatenate(squares, 2))
         pooled = []
         for label in np.unique(labels):
             weight, mean, squares = (part.compress(labels == label, axis) for part in self)
@@ -87,6 +99,8 @@ def diagnose(cells: Cells) -> Diagnostics:
 
     With one chain in each superchain, the first is the usual split R-hat.
     """
+    if len(pieces := cells.pieces()) > 1:
+        return Diagnostics(*map(np.concatenate, zip(*map(diagnose, pieces), strict=True)))
     groups, draws = cells.weight.shape[1], cells.weight.sum()
     variance = cells.overall()[1]
     constant = variance == 0

@@ -16,7 +16,7 @@ from jtomo.flows.li import MOST_STEPS, normal_mode
 from jtomo.flows.linearised import gram
 from jtomo.flows.model import FlowModel
 from jtomo.flows.system import System
-from jtomo.lattice import enumerate_points
+from jtomo.lattice.enumeration import enumerate_points
 
 _MOST_POINTS, _MOST_ROUTES = 50_000, 30
 

@@ -12,7 +12,7 @@ import pytest
 
 from jtomo import InputError, Sampling
 from jtomo.base.clock import Clock
-from jtomo.chains import Plan, Sampler, checkpoint, driver, memory, run_chains
+from jtomo.chains import Plan, Sampler, checkpoint, diagnostics, driver, memory, run_chains
 from jtomo.chains.diagnostics import rank_rhat
 from jtomo.chains.ensemble import Ensemble
 from jtomo.chains.keys import as_key
@@ -157,3 +157,9 @@ def test_damaged_and_newer_checkpoints_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:50])
     with pytest.raises(InputError, match="not a whole checkpoint"):
         run(checkpoint=path, resume=True)
+
+
+def test_diagnostics_are_the_same_in_pieces(monkeypatch):
+    whole = run(draws=64).diagnostics
+    monkeypatch.setattr(diagnostics, "_QUANTITIES_AT_ONCE", 1)
+    assert np.allclose(run(draws=64).diagnostics, whole)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jtomo.lattice import enumerate_points
 from jtomo.lattice.conflict import find_conflict
+from jtomo.lattice.enumeration import enumerate_points
 from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.product import FibreProduct
 from jtomo.lattice.tilt import Laws, tilt
