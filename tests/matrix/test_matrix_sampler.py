@@ -14,7 +14,8 @@ from tests.oracles import DATA, EXAMPLES, distribution_error, normalised, soluti
 
 SAMPLING = jtomo.Sampling(chains=64, draws=200)
 COSTS = np.array([[1.0, 4, 7], [5, 2, 3], [8, 3, 1]])
-NO_DIAGONAL = np.where(np.eye(3), np.inf, COSTS)
+# Squared, because the two ways round the three zones would otherwise cost the same.
+NO_DIAGONAL = np.where(np.eye(3), np.inf, COSTS**2 / 3)
 SURVEY = np.array([[3.0, 0, 1], [0, 2, 0], [1, 0, 4]])
 MARGINS = [5, 3, 4], [2, 6, 4]
 REFERENCE = pd.read_csv(DATA / "four_zones/reference.csv")
