@@ -73,7 +73,7 @@ def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
         sampler, generator = small_sampler("full"), np.random.default_rng(seed)
         truths, starts = (draw_prior(sampler, generator, replications) for _ in range(2))
 
-        def replicate(sampler: Gibbs, key: jax.Array, truth: dict, start: dict) -> dict[str, jax.Array]:
+        def replicate(sampler: Gibbs, key: jax.Array, truth: dict, start: dict) -> tuple[dict, dict]:
             keys = jax.random.split(key, 1 + _WARMUP + _DRAWS * _THIN)
             values, flows = simulate(sampler, keys[0], truth)
             informed, truth = (
@@ -82,10 +82,11 @@ def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
             )
             first = jax.tree.map(lambda leaf: leaf[None], start | {"flows": 0 * flows})
             path = jax.lax.scan(lambda state, key: (informed.step(key[None], state)[0],) * 2, first, keys[1:])[1]
-            return {name: (path[name][_WARMUP::_THIN] < truth[name][None, None]).sum(axis=(0, 1)) for name in truth}
+            return path, truth
 
         keys = jax.random.split(jax.random.key(seed), replications)
-        below = jax.device_get(jax.jit(jax.vmap(replicate, (None, 0, 0, 0)))(sampler, keys, truths, starts))
+        paths, truths = jax.device_get(jax.jit(jax.vmap(replicate, (None, 0, 0, 0)))(sampler, keys, truths, starts))
+    below = {name: (paths[name][:, _WARMUP::_THIN, 0] < truths[name][:, None]).sum(axis=1) for name in truths}
     quantities = {
         "own transition": below["transition"][:, 0, 0],
         "cross transition": below["transition"][:, 0, 1],

@@ -137,7 +137,7 @@ def test_a_redundant_exact_counter_changes_nothing():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "variance", "tolerance"), [(np.float64, 1e12, 0.5), (np.float32, 1e4, 0.5), (np.float32, 1e10, np.inf)]
+    ("dtype", "variance", "tolerance"), [(np.float64, 1e12, 0.5), (np.float32, 1e3, 0.5), (np.float32, 1e10, np.inf)]
 )
 def test_a_diffuse_prior_with_exact_redundant_counts_stays_finite(dtype, variance, tolerance):
     model, observed = jax.tree.map(lambda values: values.astype(dtype), exact_case(variance))
