@@ -5,6 +5,12 @@ import jax
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Most tests spend their time compiling. Those that run for long are marked `optimised`."""
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -8,6 +8,8 @@ import pandas as pd
 from jaxtyping import Float, Real
 from scipy import sparse, special
 
+from jtomo.base.counts import Counts
+
 _VALUES_AT_ONCE = 2**23
 
 
@@ -52,7 +54,9 @@ def from_gamma(mean: Float[np.ndarray, "..."], variance: Float[np.ndarray, "..."
     scale = np.where(varies, variance, 1) / np.where(varies, mean, 1)
     shape = np.where(varies, mean / scale, 1)
     lower, upper = (special.gammaincinv(shape, 0.5 + side * level / 2) * scale for side in (-1, 1))
-    return Estimates(mean, np.sqrt(variance), np.where(varies, lower, mean), np.where(varies, upper, mean))
+    return Estimates(
+        mean, np.sqrt(variance) * (mean > 1e-9), np.where(varies, lower, mean), np.where(varies, upper, mean)
+    )
 
 
 def stack(parts: Sequence[Estimates]) -> Estimates:
@@ -85,6 +89,16 @@ def link_table(
     """The table `link_flows`: estimates beside their counts (NaN where there is none) and the GEH of the two."""
     flows = table(estimates, period=periods, link=links).assign(count=counts.ravel())
     return flows.assign(geh=geh(flows["estimate"].to_numpy(), counts.ravel()))
+
+
+def with_held_out(links: pd.DataFrame, counts: Counts, held_out: Sequence[str]) -> pd.DataFrame:
+    """The table `link_flows` with the counts that the fit did not see put back, and marked."""
+    if not held_out:
+        return links
+    marked = links["link"].isin(held_out).to_numpy()
+    places = pd.Index(counts.periods).get_indexer(links["period"]), pd.Index(counts.links).get_indexer(links["link"])
+    count = np.where(marked & (places[0] >= 0), counts.values[places], links["count"])
+    return links.assign(count=count, geh=geh(links["estimate"].to_numpy(), count), held_out=marked)
 
 
 def geh(modelled: Float[np.ndarray, "..."], counted: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

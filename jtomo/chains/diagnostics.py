@@ -112,6 +112,9 @@ def diagnose(cells: Cells) -> Diagnostics:
         within = halves.squares.sum(axis=(0, 1)) / (draws - halves.weight.size)
         rhat = np.sqrt(1 + (halves.between() / within - 1) / length)
         ess = np.minimum(draws * variance / batches.between(), draws)
+    # From few cells the estimate is rough, so its lower 95% bound is taken. One cell tells nothing.
+    if (freedom := batches.weight.size - 1) < GROUPS // 2 - 1:
+        ess = ess * special.chdtri(freedom, 0.95) / freedom if freedom else np.zeros_like(ess)
     rhat, ess = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess, nan=0)
     return Diagnostics(np.where(constant, 1, rhat), np.where(constant, draws, ess), constant)
 

@@ -207,6 +207,8 @@ class _Driver:
 
     def _diagnose(self) -> Diagnostics:
         verdict = diagnose(self.now.cells)
+        # The moments have seen every step, but the results are made from the kept draws.
+        verdict = verdict._replace(ess=np.minimum(verdict.ess, self.ensemble.chains * self.now.drawn))
         if verdict.passed and MONITORED in self.now.kept and self.now.drawn >= _LONG_CHAIN:
             ranked = rank_rhat(self.now.kept[MONITORED][:, : self.now.drawn])
             return verdict._replace(rhat=np.maximum(verdict.rhat, ranked))

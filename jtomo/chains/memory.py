@@ -12,7 +12,7 @@ from jtomo.base.errors import InputError
 
 # A run without a set number of draws keeps at most this many bytes, or more where that is too few for an interval.
 _USUAL_BYTES, _MOST_BYTES = 2**26, 2**29
-_FEWEST_DRAWS, _MOST_DRAWS = 2048, 32768
+_FEWEST_TO_CONVERGE, _FEWEST_DRAWS, _MOST_DRAWS = 512, 2048, 32768
 _BLOCK_BYTES, _MOST_SLOTS = 2**24, 64
 # Kept draws are copied to be joined, summarised and written; a state has working copies inside a step.
 _DRAW_COPIES, _STATE_COPIES = 4, 12
@@ -26,7 +26,7 @@ def capacity(draw_bytes: float, chains: int) -> int:
     """The most draws to hold for each chain, a multiple of 16, given the size of one chain's draw."""
     enough = min(_FEWEST_DRAWS, _MOST_BYTES / draw_bytes)
     total = min(max(_USUAL_BYTES / draw_bytes, enough), _MOST_DRAWS)
-    return 16 * min(max(round(total / chains / 16), 1), 128)
+    return 16 * min(max(round(total / chains / 16), math.ceil(_FEWEST_TO_CONVERGE / chains / 16)), 128)
 
 
 def slots(draw_bytes: float, chains: int) -> int:

@@ -5,16 +5,17 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from jtomo.cli.options import Running, number_or_learn, with_shared_options
+from jtomo.cli.flows import CountError, Holdout, RoutesFile
+from jtomo.cli.options import OnRoutes, number_or_learn, share_or_ids, with_shared_options
 
 DEMO = "Real counts on two links of the Taipei metro, with a short survey (Cho, Jou and Lan, 2008).", {"forecast": 3}
 
 
 @with_shared_options
 def dynamic(
-    options: Running,
+    options: OnRoutes,
     *,
-    routes: Annotated[Path, Option(help="A table of route, origin, destination, links.")],
+    routes: RoutesFile,
     counts: Annotated[Path, Option(help="A table of period, link, count, and perhaps sd.")],
     survey: Annotated[Path | None, Option(help="A table of period, route, flow, for flows seen directly.")] = None,
     lags: Annotated[Path | None, Option(help="A table of route, link, lag, and perhaps period of departure.")] = None,
@@ -22,15 +23,16 @@ def dynamic(
     transition: Literal["diagonal", "full", "historical"] = "diagonal",
     season: Annotated[int | None, Option(help="Periods in a day or week. Default: a day, for time stamps.")] = None,
     forecast: Annotated[int, Option(help="How many coming periods to predict.")] = 1,
-    count_error: Annotated[str, Option(help="The counts' relative sd, such as 0.05, or learn. 0 is exact.")] = "0",
+    count_error: CountError = "0",
+    holdout: Holdout = "0",
 ) -> None:
     """Flows through time, from detector series."""
     import jtomo
     from jtomo.cli.session import Session
 
-    session = Session(options, [routes, counts, survey, lags], [])
-    sampling = session.sampling(options)
-    problem = jtomo.read_dynamic(routes, counts, survey, lags, reading=session.reading)
+    session = Session(options, [routes, counts, survey, lags])
+    sampling = session.sampling(options, samples_flows=method != "map")
+    problem = jtomo.read_dynamic(routes, counts, survey, lags, network=session.network, reading=session.reading)
     result = jtomo.dynamic.estimate(
         problem,
         options.seed,
@@ -39,7 +41,8 @@ def dynamic(
         season=season,
         forecast=forecast,
         count_error=number_or_learn("--count-error", count_error),
+        holdout=share_or_ids(holdout),
         level=options.level,
         sampling=sampling,
     )
-    session.finish(result)
+    session.finish(result, problem.routes)

@@ -5,14 +5,14 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from jtomo.cli.options import Running, with_shared_options
+from jtomo.cli.options import OnPairs, with_shared_options
 
 DEMO = "Four zones with costs and surveyed trip lengths (Carvalho's Example 2, from Ortúzar and Willumsen).", {}
 
 
 @with_shared_options
 def matrix(
-    options: Running,
+    options: OnPairs,
     *,
     totals: Annotated[Path, Option(help="A table of zone, departures, arrivals.")],
     costs: Annotated[Path | None, Option(help="A table of origin, destination, cost. Absent is forbidden.")] = None,
@@ -35,7 +35,7 @@ def matrix(
     import jtomo
     from jtomo.cli.session import Session
 
-    session = Session(options, [totals, costs, survey, lengths], ["od_flows.csv", "trip_lengths.csv", "parameters.csv"])
+    session = Session(options, [totals, costs, survey, lengths], ["trip_lengths.csv"])
     sampling = session.sampling(options)
     problem = jtomo.read_matrix(totals, costs, survey, lengths, reading=session.reading)
     result = jtomo.matrix.estimate(

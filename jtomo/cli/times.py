@@ -7,16 +7,17 @@ from typing import Annotated, Literal
 from typer import Option
 
 from jtomo.base.errors import InputError
-from jtomo.cli.options import Running, with_shared_options
+from jtomo.cli.flows import RoutesFile
+from jtomo.cli.options import OnLinks, with_shared_options
 
 DEMO = "Simulated trips on the nine-link network of Yin, Wang, Wang and Adams (2015).", {}
 
 
 @with_shared_options
 def times(
-    options: Running,
+    options: OnLinks,
     *,
-    routes: Annotated[Path, Option(help="A table of route, origin, destination, links.")],
+    routes: RoutesFile,
     trips: Annotated[Path, Option(help="A table of origin, destination, perhaps route, and entry, exit or duration.")],
     method: Literal["mixture", "hard", "split"] = "mixture",
     distribution: Literal["normal", "lognormal"] = "normal",
@@ -30,7 +31,7 @@ def times(
     from jtomo.cli.session import Session
 
     hours = None if time_of_day is None else _hours(time_of_day)
-    session = Session(options, [routes, trips], [])
+    session = Session(options, [routes, trips])
     sampling = session.sampling(options)
     problem = jtomo.read_times(
         routes, trips, skip_invalid=skip_invalid, allow_zero=distribution == "normal", reading=session.reading

@@ -1,11 +1,14 @@
 """One call for the whole job."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from jtomo.base.clock import Clock
 from jtomo.base.errors import InputError, check_choice, check_level
 from jtomo.base.result import Result, summary
-from jtomo.base.tables import Estimates, from_draws
+from jtomo.base.tables import Estimates, from_draws, with_held_out
 from jtomo.chains import Sampling
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, host_generator, seed_of
@@ -38,6 +41,7 @@ def estimate(
     count_error: Learnable = 0.0,
     model: str = "relative",
     noise: Learnable = "learn",
+    holdout: float | Sequence[str] = 0.0,
     level: float = 0.95,
     sampling: Sampling | None = None,
 ) -> Result:
@@ -53,6 +57,7 @@ def estimate(
         count_error: The counts' relative standard deviation, or `learn`. It applies to counts without an `sd`.
         model: `relative`, where F acts on log deviations from a profile, or `paper`, where it acts on the flows.
         noise: The variance of each route's shock in equation 1, or `learn`.
+        holdout: Counted links to leave out of the fit and to judge it by: their ids, or a share to pick at random.
         level: The probability in each interval.
         sampling: Chains or starts, draws, time and checkpoints.
     """
@@ -73,8 +78,12 @@ def estimate(
         "count_error": count_error,
         "model": model,
         "noise": noise,
+        "holdout": holdout,
         "level": level,
     }
+    counts = problem.counts
+    fitted, held_out = counts.hold_out(holdout, host_generator(key, 2))
+    problem = replace(problem, counts=fitted)
     series, sampled = reconcile(Series.of(problem, season, count_error, forecast)), method != "map"
     setup = DynamicModel.of(series, model, transition, noise, count_error, sampled)
     starts = 2 if sampled else sampling.chains or (4 if setup.work < _LIGHT_WORK else 2)
@@ -106,6 +115,7 @@ def estimate(
         return from_draws(kept[field].reshape(*kept[field].shape[:2], -1), level)
 
     tables = flow_tables(setup, fit, level)
+    tables["link_flows"] = with_held_out(tables["link_flows"], counts, held_out)
     tables |= {"parameters": parameters_table(setup, summarise), "identification": identification}
     about = summary(
         "dynamic",

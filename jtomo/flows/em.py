@@ -11,7 +11,7 @@ from jtomo.base.errors import check_choice
 from jtomo.base.tables import Estimates, from_gamma
 from jtomo.flows.fit import Fit, Task, parameters_at_mode, predictive
 from jtomo.flows.incidence import Incidence
-from jtomo.flows.laplace import first_guess, flow_estimates, linearised_at
+from jtomo.flows.laplace import Laplace, first_guess
 from jtomo.flows.li import MOST_STEPS, normal_mode
 from jtomo.flows.linearised import gram
 from jtomo.flows.model import FlowModel
@@ -26,9 +26,10 @@ def posterior_mode(task: Task) -> Fit:
     check_choice("reconstruction", form, ("posterior", "entropy", "least-squares"))
     incidence, counts = model.problem.routes.incidence(model.counts.links), model.counts.values
     weight, centre = hyper.scales.prior_weight, hyper.around.centre
-    shape, around = weight * centre, linearised_at(model, hyper, first_guess(model, hyper))
-    each = sparse.eye_array(len(shape), format="csr")
-    mode, mean, approximate = np.maximum(shape - 1, 0) / weight, around.means.copy(), around.variance(each)
+    shape, mean = weight * centre, model.shared_out(first_guess(model, hyper), centre)
+    # The intervals surround the expected flows, since the most probable ones can be zero without being certain.
+    laplace = Laplace.of(model, hyper, mean.copy(), _reconstruct(model, "entropy", mean, weight))
+    mode, approximate = np.maximum(shape - 1, 0) / weight, laplace.mean_variance()
     variance, left, converged = approximate.copy(), model.group_of < model.groups, hyper.converged
     flows = _reconstruct(model, form, centre if model.periods == 1 else mean, weight)
 
@@ -56,14 +57,14 @@ def posterior_mode(task: Task) -> Fit:
             converged = converged and bool(settled)
 
     def means(sums: sparse.csr_array) -> Estimates:
-        spread = around.variance(sums) + sums.power(2) @ (variance - approximate)
+        spread = laplace.mean_variance(sums) + sums.power(2) @ (variance - approximate)
         return from_gamma(sums @ mean, spread, level)._replace(estimate=sums @ mode)
 
     zeros = int((mode == 0).sum())
     note = f"{zeros:,} routes have a prior shape under 1 and their mode at zero. For their means, use --method mcmc or map."
     return Fit(
         means=means,
-        flows=lambda sums: flow_estimates(around, flows, sums, level),
+        flows=lambda sums: laplace.flow_estimates(sums, level)._replace(estimate=(sums @ flows.T).T),
         forecast=predictive(mean, variance, 0, level)._replace(estimate=np.floor(mode + 1e-6)),
         parameters=parameters_at_mode(model, hyper, level),
         converged=converged,

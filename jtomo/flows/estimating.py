@@ -6,11 +6,12 @@ from dataclasses import replace
 from jtomo.base.clock import Clock
 from jtomo.base.errors import InputError, check_choice, check_level
 from jtomo.base.result import Result, summary
+from jtomo.base.tables import with_held_out
 from jtomo.chains import Sampling
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, host_generator, seed_of
 from jtomo.flows.em import posterior_mode
-from jtomo.flows.fit import Task, all_links
+from jtomo.flows.fit import Task
 from jtomo.flows.hamiltonian import sample_means
 from jtomo.flows.hyper import disagreement, suspects
 from jtomo.flows.laplace import find_mode
@@ -95,15 +96,12 @@ def estimate(
     System(flow_model).check(whole=False)
     task = Task(flow_model, key, options, sampling, clock)
     fit = _METHODS[method](task)
-    tables, warnings = fit.tables(flow_model, counts, forecast), flow_model.warnings + fit.warnings
+    tables, warnings = fit.tables(flow_model, forecast), flow_model.warnings + fit.warnings
+    links = tables["link_flows"] = with_held_out(tables["link_flows"], counts, held_out)
     if flow_model.noisy.any():
         scores = disagreement(task.hyper)
-        tables["link_flows"]["disagreement"] = (
-            replace(flow_model.counts, values=abs(scores)).on(all_links(problem.routes, counts)).ravel()
-        )
+        links["disagreement"] = replace(flow_model.counts, values=abs(scores)).on(links["link"].unique()).ravel()
         warnings += suspects(flow_model, scores)
-    if holdout:
-        tables["link_flows"]["held_out"] = tables["link_flows"]["link"].isin(held_out)
     details = summary(
         "flows",
         method,

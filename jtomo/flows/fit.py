@@ -11,8 +11,6 @@ import xarray as xr
 from scipy import sparse, special
 
 from jtomo.base.clock import Clock
-from jtomo.base.counts import Counts
-from jtomo.base.routes import Routes
 from jtomo.base.tables import Estimates, from_draws, from_normal, link_table, parameter_table, table
 from jtomo.chains import Run, Sampling
 from jtomo.chains.keys import Seed, host_generator
@@ -56,26 +54,22 @@ class Fit:
     draws: xr.Dataset | None = None
     route_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def tables(self, model: FlowModel, counts: Counts, steps: int) -> dict[str, pd.DataFrame]:
+    def tables(self, model: FlowModel, steps: int) -> dict[str, pd.DataFrame]:
         problem, routes, periods = model.problem, model.problem.routes, model.counts.periods
         each, pairs = sparse.eye_array(len(routes), dtype=np.int64, format="csr"), routes.pair_incidence()
-        links = all_links(routes, counts)
+        links = list(dict.fromkeys([*routes.links, *problem.counts.links]))
         tables = {
             "route_means": table(self.means(each), route=routes.ids).assign(**self.route_columns),
             "od_means": table(self.means(pairs), pair=routes.pairs),
             "route_flows": table(self.flows(each), period=periods, route=routes.ids),
             "od_flows": table(self.flows(pairs), period=periods, pair=routes.pairs),
-            "link_flows": link_table(self.flows(routes.incidence(links)), counts.on(links), periods, links),
+            "link_flows": link_table(self.flows(routes.incidence(links)), problem.counts.on(links), periods, links),
             "forecast": table(self.forecast, step=range(1, steps + 1), route=routes.ids),
             "parameters": parameter_table(self.parameters),
         }
         if problem.prior is not None:
             tables["route_means"]["prior"], tables["od_means"]["prior"] = problem.prior, pairs @ problem.prior
         return tables
-
-
-def all_links(routes: Routes, counts: Counts) -> list[str]:
-    return list(dict.fromkeys([*routes.links, *counts.links]))
 
 
 def fit_from_draws(task: Task, run: Run) -> Fit:
@@ -152,7 +146,7 @@ def parameters_at_mode(model: FlowModel, hyper: HyperFit, level: float) -> dict[
         if value > 0 or scale == WEIGHT
     }
     factors = np.exp(hyper.effects) * np.where(model.effect_kind == 0, model.rescale, 1)
-    log_sd = np.sqrt(np.maximum(hyper.around.effect_covariance().diagonal(), 0))
+    log_sd = np.sqrt(np.maximum(hyper.around.effect_covariance.diagonal(), 0))
     return parameters | _by_name(
         model.effect_names, log_normal(factors[model.zone_effects], log_sd[model.zone_effects])
     )

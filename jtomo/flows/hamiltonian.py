@@ -117,7 +117,7 @@ def sample_means(task: Task) -> Fit:
     )
     centre = np.r_[np.zeros(model.groups), hyper.effects[zones], hyper.offsets[learned]]
     spread = np.r_[
-        np.ones(model.groups), np.sqrt(hyper.around.effect_covariance().diagonal()[zones]), hyper.log_scale_sd[learned]
+        np.ones(model.groups), np.sqrt(hyper.around.effect_covariance.diagonal()[zones]), hyper.log_scale_sd[learned]
     ]
     positions = centre + spread * generator.uniform(-1, 1, (SUPERCHAINS, len(centre)))
     names = model.effect_names + [Scales._fields[scale] for scale in learned]

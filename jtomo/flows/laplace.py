@@ -1,6 +1,6 @@
 """`--method map`: the posterior mode of the logarithms of the route means, with Laplace intervals."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -57,6 +57,36 @@ def linearised_at(model: FlowModel, hyper: HyperFit, means: Float[np.ndarray, " 
     return Linearised(model, hyper.scales, centre, model.shared_out(means, centre))
 
 
+class Laplace(NamedTuple):
+    """The posterior's curvature at some means and flows.
+
+    A flow and its mean move by the same share, so the model is linearised at the flows, and a mean's variance is scaled
+    from there. For a Poisson flow that the counts fix, this gives its mean's exact variance.
+    """
+
+    around: Linearised
+    means: Float[np.ndarray, " route"]
+    flows: Float[np.ndarray, "period route"]
+
+    @classmethod
+    def of(cls, model: FlowModel, hyper: HyperFit, means: np.ndarray, flows: np.ndarray) -> Self:
+        return cls(
+            Linearised(model, hyper.scales, hyper.around.centre, np.maximum(flows.mean(axis=0), 1e-3 * means)),
+            means,
+            flows,
+        )
+
+    def mean_variance(self, sums: sparse.csr_array | None = None) -> Float[np.ndarray, " sum"]:
+        """For sums of the means, or by default for each."""
+        scaling = sparse.diags_array(self.means / self.around.means, format="csr")
+        return self.around.variance(scaling if sums is None else sums @ scaling)
+
+    def flow_estimates(self, sums: sparse.csr_array, level: float) -> Estimates:
+        """Sums of each period's flows, with Gamma intervals."""
+        periods = enumerate(self.flows)
+        return stack([from_gamma(sums @ flows, self.around.variance(sums, period), level) for period, flows in periods])
+
+
 @jax.jit
 @jax.value_and_grad
 def _loss(
@@ -94,26 +124,18 @@ def find_mode(task: Task) -> Fit:
             found = optimize.minimize(loss, zeros, (whitening,), "L-BFGS-B", jac=True, options=limits)
             means = means * np.exp(_apply(whitening, likelihood.incidence, found.x))
 
-    around = linearised_at(model, hyper, means)
+    route_means = model.shared_out(means, hyper.around.centre)
     flows = System(model).centres(means, scales.dispersion, scales.count_error)[:, : model.groups]
-    flows = np.array([model.shared_out(period, around.means) for period in flows])
-    each = sparse.eye_array(len(around.means), format="csr")
+    laplace = Laplace.of(
+        model, hyper, route_means, np.array([model.shared_out(period, route_means) for period in flows])
+    )
     converged = bool(converged and hyper.converged)
     return Fit(
-        means=lambda sums: from_gamma(sums @ around.means, around.variance(sums), level),
-        flows=lambda sums: flow_estimates(around, flows, sums, level),
-        forecast=predictive(around.means, around.variance(each), scales.dispersion, level),
+        means=lambda sums: from_gamma(sums @ route_means, laplace.mean_variance(sums), level),
+        flows=lambda sums: laplace.flow_estimates(sums, level),
+        forecast=predictive(route_means, laplace.mean_variance(), scales.dispersion, level),
         parameters=parameters_at_mode(model, hyper, level),
         converged=converged,
         warnings=["Not converged: the search for the mode stopped short. Try --method mcmc, or a fixed --prior-weight."]
         * (not converged),
-    )
-
-
-def flow_estimates(
-    around: Linearised, flows: Float[np.ndarray, "period route"], sums: sparse.csr_array, level: float
-) -> Estimates:
-    """Sums of each period's flows, with Gamma intervals from the normal approximation's variances."""
-    return stack(
-        [from_gamma(sums @ values, around.variance(sums, period), level) for period, values in enumerate(flows)]
     )

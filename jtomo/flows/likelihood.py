@@ -12,7 +12,6 @@ from jtomo.flows.incidence import Incidence, masked_covariance
 from jtomo.flows.model import FlowModel, Learnable
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.system import System
-from jtomo.lattice.basis import independent_rows
 
 # The variance of rounding. It keeps the density bounded where a count is zero.
 _ROUNDING = 1 / 12
@@ -54,9 +53,8 @@ class NormalLikelihood(eqx.Module):
             System(model).check(whole=False)
         self.incidence, self.group_of = Incidence.of(model.incidence), model.group_of
         self.fixed_sd, self.error_base = model.fixed_sd, model.error_base
-        self.count_error, self.counts = np.array(float(model.scales.count_error)), model.counts.values.copy()
-        for counts, exact in zip(self.counts, model.counts.measured & ~model.noisy, strict=True):
-            counts[np.delete(np.flatnonzero(exact), independent_rows(model.incidence[exact]))] = np.nan
+        self.count_error = np.array(float(model.scales.count_error))
+        self.counts = np.where(model.informative, model.counts.values, np.nan)
 
     def __call__(
         self, route_means: Float[ArrayLike, " route"], dispersion: ArrayLike = 0.0, count_error: ArrayLike | None = None

@@ -8,14 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jtomo.flows.model import FlowModel, Scales
 
 _VALUES_AT_ONCE, _FEW_ENTRIES = 2**22, 48
-# This share of a count is added to its variance, which keeps redundant and empty links invertible.
-_FLOOR = 1e-6
+# A share of each variance, added to keep a matrix invertible; and the share under which a posterior variance is none.
+_RIDGE, _NEGLIGIBLE = 1e-13, 1e-10
+# A mean this many times its prior's is as good as unbounded by it, and a larger variance would only add rounding.
+_MOST_STRETCH = 1e4
 
 
 def gram(incidence: sparse.csr_array, weights: Float[np.ndarray, " column"]) -> Float[np.ndarray, "link link"]:
@@ -57,7 +59,7 @@ class Linearised:
     @cached_property
     def own_variance(self) -> Float[np.ndarray, " route"]:
         """The variance of each route's mean, from the curvature of its Gamma prior once that is tilted to `means`."""
-        return self.means**2 / (self.scales.prior_weight * self.centre)
+        return self.means * np.minimum(self.means / self.centre, _MOST_STRETCH) / self.scales.prior_weight
 
     @cached_property
     def growth_loadings(self) -> sparse.csr_array:
@@ -69,38 +71,33 @@ class Linearised:
         return (self.model.incidence @ (self.model.merging @ self.growth_loadings)).toarray()
 
     @cached_property
-    def shared(self) -> Float[np.ndarray, "link link"]:
-        """P."""
-        model, loadings = self.model, self.link_loadings
-        own = (
-            self.scatter / self.scales.prior_weight
-            if self.means is self.centre
-            else gram(model.incidence, model.grouped(self.own_variance))
-        )
-        return own + loadings * model.effect_variance(self.scales) @ loadings.T
+    def own_covariance(self) -> Float[np.ndarray, "link link"]:
+        """P without the growth effects."""
+        if self.means is self.centre:
+            return self.scatter / self.scales.prior_weight
+        return gram(self.model.incidence, self.model.grouped(self.own_variance))
 
     @cached_property
     def precisions(self) -> Float[np.ndarray, "period link link"]:
-        """The inverse of each S_t, with zeros for the links that were not measured."""
-        counts = self.model.counts
-        noise = self.model.sd(self.scales.count_error) ** 2 + _FLOOR * (1 + np.nan_to_num(counts.values))
-        precisions = np.zeros((self.model.periods, *self.scatter.shape))
-        for period, (seen, variance) in enumerate(zip(counts.measured, noise, strict=True)):
-            both = np.ix_(seen, seen)
-            precisions[period, *both] = np.linalg.inv(
-                (1 + self.scales.dispersion) * self.scatter[both] + np.diag(variance[seen])
-            )
-        return precisions
-
-    @cached_property
-    def pooled_precision(self) -> Float[np.ndarray, "link link"]:
-        """(P + W⁻¹)⁻¹, where W sums the precisions: how much the counts say about the links' mean flows."""
-        return np.linalg.inv(self.shared + self.pooled_covariance)
+        """The inverse of each S_t, with zeros for the links that tell nothing in that period."""
+        noise, flows = self.model.sd(self.scales.count_error) ** 2, (1 + self.scales.dispersion) * self.scatter
+        periods = zip(noise, self.model.informative, strict=True)
+        return np.array([_inverse(flows + np.diag(variance), seen) for variance, seen in periods])
 
     @cached_property
     def pooled_covariance(self) -> Float[np.ndarray, "link link"]:
-        """W⁻¹."""
-        return np.linalg.inv(self.precisions.sum(axis=0))
+        """W⁻¹, where W sums the precisions."""
+        return _inverse(self.precisions.sum(axis=0), self.model.informative.any(axis=0))
+
+    @cached_property
+    def pooled_precision(self) -> Float[np.ndarray, "link link"]:
+        """(P + W⁻¹)⁻¹: how much the counts say about the links' mean flows."""
+        growth = self.link_loadings * self.model.effect_variance(self.scales) @ self.link_loadings.T
+        return _inverse(self.own_covariance + growth + self.pooled_covariance, self.model.informative.any(axis=0))
+
+    @cached_property
+    def _precision_given_growth(self) -> Float[np.ndarray, "link link"]:
+        return _inverse(self.own_covariance + self.pooled_covariance, self.model.informative.any(axis=0))
 
     def solve(self, residuals: Float[np.ndarray, "period link"]) -> Float[np.ndarray, "period link"]:
         """Multiply by the inverse covariance of all the counts together."""
@@ -114,25 +111,41 @@ class Linearised:
         share = precision @ self.pooled_covariance
         return precision - share @ precision + share @ self.pooled_precision @ share.T
 
+    @cached_property
     def effect_covariance(self) -> Float[np.ndarray, "effect effect"]:
-        variance = self.model.effect_variance(self.scales)
-        gain = self.link_loadings * variance
-        return np.diag(variance) - gain.T @ self.pooled_precision @ gain
+        information = self.link_loadings.T @ self._precision_given_growth @ self.link_loadings
+        return np.linalg.inv(information + np.diag(1 / self.model.effect_variance(self.scales)))
 
     def variance(self, sums: sparse.csr_array, period: int | None = None) -> Float[np.ndarray, " sum"]:
-        """The posterior variance of sums over routes: of their means, or of their flows in one period."""
-        model, links, effects = self.model, len(self.scatter), self.model.effect_variance(self.scales)
+        """The posterior variance of sums over routes: of their means, or of their flows in one period.
+
+        It is the variance given the growth effects, plus what their own posterior adds. Their prior variance, which
+        for large flows dwarfs all else, is thus never subtracted.
+        """
+        model, precision, links = self.model, self._precision_given_growth, np.eye(len(self.scatter))
         parts = [self.own_variance] + [(1 + self.scales.dispersion) * self.means] * (period is not None)
         through_links = [sums.multiply(part[None]) @ model.merging.T @ model.incidence.T for part in parts]
-        features = sparse.hstack([sums @ self.growth_loadings, *through_links], format="csr")
-        # A sum's covariance with the links' mean flows is `with_links` times its features.
-        with_links = np.c_[self.link_loadings * effects, np.eye(links)]
-        form = -with_links.T @ self.pooled_precision @ with_links
-        form[np.diag_indices(len(effects))] += effects
-        if period is not None:
+        if period is None:
+            to_pooled, explained = links, precision
+        else:
             # A flow is its mean plus scatter that only this period's counts have seen.
-            between = -with_links.T @ self.pooled_precision @ self.pooled_covariance @ self.precisions[period]
-            form = np.block([[form, between], [between.T, -self.marginal_precision(period)]])
-        variances = sums.power(2) @ sum(parts) + quadratic_forms(features, form)
-        # What is left of a sum that the counts fix is the floor alone.
-        return np.where(variances > 3 * _FLOOR * (1 + sums @ self.means), variances, 0)
+            share = self.pooled_covariance @ self.precisions[period]
+            to_pooled = np.c_[links, share]
+            explained = to_pooled.T @ precision @ to_pooled
+            explained[len(links) :, len(links) :] += self.precisions[period] @ (links - share)
+        effects = len(self.effect_covariance)
+        response = np.c_[np.eye(effects), -self.link_loadings.T @ precision @ to_pooled]
+        form = response.T @ self.effect_covariance @ response
+        form[effects:, effects:] -= explained
+        before = sums.power(2) @ sum(parts)
+        variances = before + quadratic_forms(
+            sparse.hstack([sums @ self.growth_loadings, *through_links], format="csr"), form
+        )
+        return np.where(variances > _NEGLIGIBLE * before, variances, 0)
+
+
+def _inverse(matrix: Float[np.ndarray, "link link"], used: Bool[np.ndarray, " link"]) -> Float[np.ndarray, "link link"]:
+    """The inverse over the links that are used, and zeros elsewhere."""
+    both, inverse = np.ix_(used, used), np.zeros_like(matrix)
+    inverse[both] = np.linalg.inv(matrix[both] + np.diag(_RIDGE * matrix.diagonal()[used]))
+    return inverse

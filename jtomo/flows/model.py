@@ -19,6 +19,7 @@ from scipy import sparse
 from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError, check_choice, listing
 from jtomo.flows.problem import FlowProblem
+from jtomo.lattice.basis import independent_rows
 
 Learnable: TypeAlias = float | Literal["learn"]
 
@@ -153,6 +154,14 @@ class FlowModel:
     @property
     def noisy(self) -> Bool[np.ndarray, "period link"]:
         return self.fixed_sd + self.error_base > 0
+
+    @cached_property
+    def informative(self) -> Bool[np.ndarray, "period link"]:
+        """The counts that were measured, less the exact ones that other exact ones imply."""
+        informative = self.counts.measured
+        for period, exact in enumerate(self.counts.measured & ~self.noisy):
+            informative[period, np.delete(np.flatnonzero(exact), independent_rows(self.incidence[exact]))] = False
+        return informative
 
     def sd(self, count_error: float) -> Float[np.ndarray, "period link"]:
         return self.fixed_sd + count_error * self.error_base

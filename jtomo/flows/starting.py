@@ -109,7 +109,7 @@ def build(
 
     shapes = scales.prior_weight * means + points[:, :, : model.groups].sum(axis=1)
     log_means = np.log(shapes / (scales.prior_weight + model.periods))[:, : 0 if sampler.collapsed else None]
-    variances, axes = np.linalg.eigh(fit.around.effect_covariance()[zones, zones])
+    variances, axes = np.linalg.eigh(fit.around.effect_covariance[zones, zones])
     effects = fit.effects[zones] + generator.normal(size=(SUPERCHAINS, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
     log_scales = offsets + bool(sampled) * fit.log_scale_sd * generator.uniform(-2, 2, (SUPERCHAINS, len(scales)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,13 @@ from jtomo.base.routes import Routes
 from jtomo.dynamic.calendar import DAY, Calendar
 from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
 from jtomo.io.counts import read_counts
-from jtomo.io.formats import read_any
+from jtomo.io.formats import read_any, read_network
 from jtomo.io.periods import Periods, read_periods
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_routes
 from jtomo.io.schema import Schema
 from jtomo.io.table import Table
+from jtomo.network.graph import Network
 
 SURVEY = Schema("survey", [("period", "route", "flow")], wide=("period", "route", "flow"))
 LAGS = Schema("lags", [("route", "link", "lag")], ("period",))
@@ -36,12 +38,15 @@ def read_dynamic(
     survey: Input | None = None,
     lags: Input | None = None,
     *,
+    network: str | PathLike[str] | Network | None = None,
     reading: Reading | None = None,
 ) -> DynamicProblem:
     """Read the inputs of `jtomo.dynamic.estimate`, each from a path or a DataFrame."""
     reading = replace(reading or Reading())
     routes = read_routes(routes, reading)
-    measured, counted = read_counts(counts, reading, series=True)
+    measured, counted = read_counts(
+        counts, reading, series=True, network=None if network is None else read_network(network, reading=reading)
+    )
     table = None if survey is None else read_any(survey, SURVEY, reading)
     surveyed = counted if table is None else _periods_like(table, counted)
     calendar, values, uneven = _grid(surveyed.labels | counted.labels, counted.stamped)

@@ -41,7 +41,7 @@ def write_sumo_routes(
     chains, length = result.draws.sizes["chain"], result.draws.sizes["draw"]
     if not 0 <= draw < chains * length:
         raise InputError(f"There is no draw {draw}. Give a number from 0 to {chains * length - 1}.")
-    flows = np.rint(result.draws["route_flow"][draw % chains, draw // chains].to_numpy()).astype(np.int64)
+    flows = np.rint(result.draws["route_flow"][draw % chains, draw // chains].to_numpy().clip(0)).astype(np.int64)
     root, used = (
         ElementTree.Element("routes"),
         np.flatnonzero(flows.any(axis=0) & np.array([bool(p) for p in routes.paths])),

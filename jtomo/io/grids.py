@@ -105,10 +105,11 @@ def from_workbook(
         raise
     except Exception as error:
         raise InputError(f"{path}: not an xlsx workbook that can be read ({error}). Save it as xlsx or CSV.") from error
+    grids = {title: grid for title, grid in grids.items() if any(grid.headers)} or {"": Grid([], pd.DataFrame())}
     best = max(min(fit(grid.headers), 1) for grid in grids.values())
     titles = [title for title, grid in grids.items() if min(fit(grid.headers), 1) == best]
     titles = [title for title in titles if title.casefold() == role] or titles
-    if len(titles) > 1 and best > 0:
+    if len(titles) > 1:
         raise InputError(f"{path}: the sheets {listing(titles)} could each be the {role}. Choose one with --sheet.")
     return grids[titles[0]]
 

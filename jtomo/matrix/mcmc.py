@@ -20,8 +20,7 @@ from jtomo.matrix.summaries import cost_summaries, length_table, od_table
 _BYTES_A_PAIR = 8000
 _FEW_DRAWS = 1100
 # Every chain pays for warm-up, but a device needs 16 of them to sweep at full speed.
-# On huge tables the memory of the diagnostics comes first.
-_SMALL, _LARGE, _HUGE = 2**11, 2**15, 2**17
+_SMALL, _LARGE = 2**11, 2**15
 
 
 def sample_matrix(
@@ -38,7 +37,7 @@ def sample_matrix(
     # A step of the hierarchical model is several sweeps.
     mixed = options.model == "hierarchical"
     plan = Plan(
-        chains=64 if cells <= _SMALL else 32 if cells <= _HUGE else 16,
+        chains=64 if cells <= _SMALL else 32,
         warmup=[(4 if cells > _LARGE else 8) * (1 if mixed else 5)] * 3,
         thin=1 if mixed else 4,
         name=lambda quantity: _name(region, model, quantity),

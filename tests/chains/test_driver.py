@@ -57,7 +57,19 @@ def test_it_stops_once_converged_with_the_right_moments_and_ess(chains):
     assert found.details["max_rhat"] < 1.01
     assert np.abs(found.mean).max() < 4.5 / np.sqrt(true_ess)
     assert np.abs(found.variance - 1).max() < 4.5 / np.sqrt(true_ess)
-    assert np.mean(1 / found.diagnostics.ess) * true_ess == pytest.approx(1, abs=0.2)
+    assert np.median(found.diagnostics.ess) < 1.2 * true_ess
+
+
+def test_ess_is_unbiased_with_many_chains_and_never_exceeds_the_kept_draws():
+    assert np.mean(1 / run((0.9,) * 50, draws=512).diagnostics.ess) * 64 * 512 * 0.1 / 1.9 == pytest.approx(1, abs=0.15)
+    assert run(draws=2, thin=500).details["min_ess"] == 128
+
+
+def test_one_batch_of_one_chain_is_never_convergence():
+    ramp = np.arange(500.0)
+    assert not diagnostics.diagnose(
+        diagnostics.Cells.of_chains(500, np.array([[ramp.mean()]]), np.array([[500 * ramp.var()]]))
+    ).passed
 
 
 def test_memory_stays_bounded_while_a_slow_run_goes_on():

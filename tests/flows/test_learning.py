@@ -116,3 +116,12 @@ def test_map_holds_its_intervals_on_the_metro(shared_data):
     assert result.converged
     assert np.sqrt(((flows["estimate"] - truth) ** 2).mean()) < 1.1 * 4.44
     assert 0.9 < truth.between(flows["lower"], flows["upper"])[flows["estimate"] >= 5].mean() < 0.98
+
+
+@pytest.mark.parametrize("count", [1e4, 1e6, 1e9])
+def test_laplace_variances_keep_their_precision_for_large_counts(count):
+    """The counts fix the second flow in both periods, so its mean is known as a Poisson mean is."""
+    problem = FlowProblem.from_arrays([[1, 1], [1, 1], [1, 0]], [[count, count, 5]] * 2, [5, count])
+    result = estimate(problem, method="map")
+    assert result["route_means"]["sd"][1] == pytest.approx((count / 2) ** 0.5, rel=0.01)
+    assert result["route_flows"]["sd"][0] < 0.05
