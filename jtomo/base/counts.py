@@ -65,7 +65,11 @@ class Counts:
             number = min(max(round(which * len(counted)), int(which > 0)), max(len(counted) - 1, 0))
             which = [counted[place] for place in sorted(generator.choice(len(counted), number, replace=False))]
         if unknown := set(which) - set(counted):
-            raise InputError(f"holdout names link {listing(sorted(unknown))}, which has no count. Name counted links.")
+            raise InputError(
+                f"holdout names link {listing(sorted(unknown))}, which has no count. Give counted links, or a share under 1."
+            )
+        if which and set(which) == set(counted):
+            raise InputError("holdout names every counted link. Leave at least one for the fit.")
         return self.only(~np.isin(self.links, list(which))) if which else self, list(which)
 
     def on_routes(

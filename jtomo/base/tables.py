@@ -80,7 +80,7 @@ def table(estimates: Estimates, **axes: Sequence[Any] | np.ndarray | pd.DataFram
 def parameter_table(parameters: dict[str, Estimates]) -> pd.DataFrame:
     """The table `parameters`, from scalar estimates by name."""
     values = np.array([[float(value) for value in row] for row in parameters.values()]).reshape(-1, 4)
-    return table(Estimates(*values.T), parameter=list(parameters))
+    return table(Estimates(*values.T), parameter=list(parameters)).astype({"parameter": str})
 
 
 def link_table(

@@ -24,4 +24,4 @@ def check(
 
     session = Session(options, [routes, counts, prior])
     problem = jtomo.read_flows(routes, counts, prior, network=session.network, reading=session.reading)
-    session.finish(jtomo.flows.check(problem, links=link or (), suggestions=suggestions))
+    session.finish(jtomo.flows.check(problem, links=link or (), suggestions=suggestions), problem.routes)

@@ -8,7 +8,10 @@ from typer import Option
 from jtomo.cli.flows import CountError, Holdout, RoutesFile
 from jtomo.cli.options import OnRoutes, number_or_learn, share_or_ids, with_shared_options
 
-DEMO = "Real counts on two links of the Taipei metro, with a short survey (Cho, Jou and Lan, 2008).", {"forecast": 3}
+DEMO = (
+    "Real counts on two links of the Taipei metro, with a short survey (Cho, Jou and Lan, 2008).",
+    {"forecast": 3, "period_minutes": 5},
+)
 
 
 @with_shared_options

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from jtomo.base import storage
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, listing
 from jtomo.base.files import staged
 from jtomo.base.result import Result
 from jtomo.base.routes import Routes
@@ -83,6 +83,18 @@ class Session:
         seconds.update(setup=round(seconds["setup"] + reading, 6), total=round(seconds["total"] + reading, 6))
         if isinstance(options, OnRoutes):
             result.summary["options"]["period_minutes"] = options.period_minutes
+        if isinstance(options, Running) and (earlier := storage.job_in(options.out)) not in (
+            None,
+            job,
+            "routes",
+            "check",
+        ):
+            result.warnings.append(
+                f"{options.out} held a result of `jtomo {earlier}`. Its files of the same names were replaced, and its "
+                "others are no part of this result. Give each job its own --out."
+            )
+        if self.network is not None and routes is not None and (strays := set(routes.links) - set(self.network.links)):
+            result.warnings.append(f"These links of the routes are not in the network: {listing(sorted(strays))}.")
         with storage.replacing(options.out, keep=self._inputs), staged(options.out) as scratch:
             if isinstance(options, Running):
                 self._export(result, routes, scratch)

@@ -47,7 +47,7 @@ def times(
         level=options.level,
         sampling=sampling,
     )
-    session.finish(result)
+    session.finish(result, problem.routes)
 
 
 def _hours(text: str) -> list[float]:

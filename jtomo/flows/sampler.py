@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.learning import Evidence, Growth, evidence_of_flows, evidence_of_means, update_scale
 from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCALE_SPREAD, WEIGHT
 from jtomo.flows.shifting import shift, shift_schedule
+from jtomo.flows.state import FlowInfo, FlowState, Volumes
 from jtomo.flows.unmerging import SMALLEST, Unmerger
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import Weights
@@ -29,42 +30,6 @@ from jtomo.lattice.schedule import Schedule
 from jtomo.lattice.sweep import sweep
 
 _POINTS_INSPECTED = 32
-
-
-class FlowState(NamedTuple):
-    """The chains, along the last axis.
-
-    Attributes:
-        points: For each period in turn, the flow of each group of routes and the true volume of each noisy link.
-        log_means: Each group's mean. Empty for one Poisson period, where the means are integrated out.
-        effects: The growth effects, if they are learned.
-        log_scales: The logarithms of the `Scales`, each relative to the centre of its prior.
-        sweeps: How many sweeps have been taken.
-    """
-
-    points: Int[Array, "coordinate chain"]
-    log_means: Float[Array, "group chain"]
-    effects: Float[Array, "effect chain"]
-    log_scales: Float[Array, "scale chain"]
-    sweeps: Int[Array, " chain"]
-
-
-class FlowInfo(NamedTuple):
-    """How many moves of the sweep changed each chain."""
-
-    moves: Float[Array, " chain"]
-
-
-class Volumes(NamedTuple):
-    """The noisy counts, with the two parts of their sd. Both are 0 where a period has no such count."""
-
-    counts: Float[AnyArray, "period volume 1"]
-    fixed_sd: Float[AnyArray, "period volume 1"]
-    error_base: Float[AnyArray, "period volume 1"]
-
-    def precision(self, count_error: Float[Array, "1 #chain"]) -> Float[Array, "period volume #chain"]:
-        sd = self.fixed_sd + self.error_base * count_error[None]
-        return jnp.where(sd > 0, sd, 1) ** -2
 
 
 class FlowSampler(Sampler):

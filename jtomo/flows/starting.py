@@ -15,8 +15,9 @@ from jtomo.flows.hyper import HyperFit, fit_hyper
 from jtomo.flows.learning import Growth
 from jtomo.flows.model import DISPERSION, FlowModel, Learnable
 from jtomo.flows.problem import FlowProblem
-from jtomo.flows.sampler import FlowInfo, FlowSampler, FlowState, Volumes
+from jtomo.flows.sampler import FlowSampler
 from jtomo.flows.shifting import shift_schedule
+from jtomo.flows.state import FlowInfo, FlowState, Volumes
 from jtomo.flows.system import System
 from jtomo.flows.unmerging import Unmerger
 from jtomo.lattice.fibre import slack

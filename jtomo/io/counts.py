@@ -86,10 +86,12 @@ def _named_by_nodes(table: Table, network: Network | None) -> Table:
         for link, nodes in zip(given, ends, strict=True)
     ]
     found = np.array([len(links) for links in options])
-    table.refuse(
-        found == 0, "from_node", "the network has no link from node {} to this row's other node. Correct the nodes."
-    )
-    table.refuse(found > 1, "from_node", "several links join node {} to this row's other node. Give the link's id too.")
+    for wrong, message in (
+        (found == 0, "the network has no link from node {!r} to node {!r}. Correct the nodes."),
+        (found > 1, "several links run from node {!r} to node {!r}. Give the link's id too."),
+    ):
+        if wrong.any():
+            raise table.error(wrong, message.format(*ends[wrong.argmax()]))
     table = replace(table, cells=table.cells.assign(link=[links[0] for links in options]))
     two_way = np.array([links[0] in between[nodes[::-1]] for links, nodes in zip(options, ends, strict=True)])
     return _both_directions(table, two_way) if two_way.any() else table

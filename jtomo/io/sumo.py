@@ -127,20 +127,27 @@ def counts(text: str, path: Path, reading: Reading) -> Table:
         text, path, lambda interval: edges.extend((interval, edge) for edge in interval.children if edge.tag == "edge")
     )
     present = dict.fromkeys(name for _, edge in edges for name in edge.attributes)
-    usable = [
-        name
-        for name in ([reading.count_attribute] if reading.count_attribute else ["entered", "count"])
-        if name in present
-    ]
+    choices = [reading.count_attribute] if reading.count_attribute else ["entered", "count"]
+    usable = [choice.split("+") for choice in choices if set(choice.split("+")) <= set(present)]
     if len(usable) != 1:
         raise InputError(
             f"{path}: its edges have the attributes: {listing(present, 20) or 'none'}. Name the count with --count-attribute."
         )
-    rows = [
-        (str(round(interval.number("begin", 0))), edge.text("id"), edge.attributes.get(usable[0], ""))
-        for interval, edge in edges
-    ]
-    cells = pd.DataFrame(rows, [edge.row for _, edge in edges], ["period", "link", "count"], dtype=str)
+    if (
+        not reading.count_attribute
+        and usable[0] == ["entered"]
+        and any(edge.number("departed", 0) for _, edge in edges)
+    ):
+        reading.notes.append(
+            f"{path}: the counts were read from `entered`, which leaves out vehicles that depart on an edge. "
+            "If this is SUMO's own output, give --count-attribute entered+departed."
+        )
+
+    def count(edge: Element) -> float:
+        return sum(edge.number(name, 0) for name in usable[0]) if usable[0][0] in edge.attributes else np.nan
+
+    rows = [(str(round(interval.number("begin", 0))), edge.text("id"), count(edge)) for interval, edge in edges]
+    cells = pd.DataFrame(rows, [edge.row for _, edge in edges], ["period", "link", "count"])
     return Table(str(path), cells if cells["period"].nunique() > 1 else cells.drop(columns="period"), reading, ",")
 
 

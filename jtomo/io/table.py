@@ -84,6 +84,10 @@ class Table:
             parts = frame.loc[clash.argmax(), key]
             same = (frame[key] == parts).all(axis=1).to_numpy()
             raise self.error(same, f"{what.format(*parts)} is given twice, with different values. Keep one row.")
+        if repeated.any():
+            first = what.format(*frame.loc[repeated.argmax(), key])
+            note = f"{first} is repeated with the same value, and was read once. If the rows are parts of a total, add them up."
+            self.reading.notes.append(str(self.error(repeated, note)))
         return ~repeated
 
     def _decimal_mark(self, column: str, text: pd.Series, codes: np.ndarray) -> str:

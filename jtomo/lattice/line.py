@@ -97,7 +97,7 @@ def fitted_proposal(
     distance = jnp.maximum(jnp.minimum(centre - low, high - centre), variance / (2 * (1 + dispersion + sd)))
     spread = jnp.maximum(variance / (4 * distance), 0.04 / (distance + 0.5))
     location, scale = jnp.sqrt(jnp.maximum(distance - spread, 0)), _LOGISTIC_SCALE * jnp.sqrt(spread)
-    scale *= jnp.where(choice > 1 - _WIDE_SHARE, _WIDER, 1)
+    scale = jnp.where(choice > 1 - _WIDE_SHARE, _WIDER * scale, scale)
 
     def mass(position: Array) -> tuple[Array, Array]:
         """The chance of proposing a position, as factor × exp(−depth), which cannot underflow."""

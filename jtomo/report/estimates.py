@@ -56,6 +56,8 @@ def plot_estimates(result: Result, most: int = 20) -> Figure:
 def plot_matrix(result: Result) -> Figure:
     """The OD matrix as a heat map. With very many zones, the busiest."""
     table, words = pair_table(result)
+    if min(table["origin"].nunique(), table["destination"].nunique()) < 2:
+        raise NothingToPlot("This result has a single origin or a single destination.")
     for end in ("origin", "destination"):
         table = table[table[end].isin(table.groupby(end)["estimate"].sum().nlargest(_MOST_ZONES).index)]
     (rows, origins), (columns, destinations) = (pd.factorize(table[end]) for end in ("origin", "destination"))

@@ -43,6 +43,8 @@ def figures(result: Result, network: Network | None = None) -> dict[str, Callabl
         "prior": plot_prior,
         "traces": plot_traces,
     }
+    if result.summary["job"] == "dynamic":
+        del plots["estimates"]  # A mean over the periods has no interval, and the series say more.
     return {name: partial(plot, result) for name, plot in plots.items()}
 
 

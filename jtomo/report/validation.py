@@ -127,5 +127,5 @@ def plot_prior(result: Result) -> Figure:
     for axes, title in ((pairs, "OD pairs"), (ends, "trip ends")):
         _diagonal(axes)
         axes.set(title=title, xlabel="prior", ylabel=f"estimated {pair_table(result)[1]}")
-    ends.legend(loc="upper left")
+    ends.legend(loc="lower right", frameon=True)
     return figure

@@ -141,3 +141,22 @@ def test_a_network_reaches_a_report_in_two_commands(command, write, tmp_path):
     assert all(words in page for words in ("<h2>Map</h2>", "held out", "Change from the prior"))
     assert np.isclose(pd.read_csv(tmp_path / "od_means.csv")["estimate"].item(), 580, rtol=0.03)
     assert all((tmp_path / name).exists() for name in ("routes.csv", "prior.csv", "matrix.omx", "links.geojson"))
+
+
+@pytest.mark.parametrize("method", ["em", "mle", "moments"])
+def test_every_method_reaches_a_report(command, write, tmp_path, method):
+    counts = write("counts.csv", "period,a,b,c\n1,9,7,3\n2,12,8,5\n3,7,9,4\n")
+    assert command("flows", "--routes", write("routes.csv", ROUTES), "--counts", counts, "--method", method)[0] == 0
+    assert "Largest flows" in (tmp_path / "jtomo-results/report.html").read_text(encoding="utf-8")
+    status, _, errors = command("matrix", "--totals", EXAMPLES / "matrix/totals.csv", "--method=furness", "--omx")
+    assert (status, "held a result of `jtomo flows`" in errors) == (0, True)
+
+
+def test_dynamic_is_judged_on_a_held_out_link(command, write, tmp_path):
+    counts = write("counts.csv", "period,a,b,c\n1,9,7,3\n2,12,8,5\n3,7,9,4\n")
+    assert (
+        command("dynamic", "--routes", write("routes.csv", ROUTES), "--counts", counts, "--holdout=c", "--omx")[0] == 0
+    )
+    held_out = pd.read_csv(tmp_path / "jtomo-results/link_flows.csv").query("held_out")
+    assert held_out["count"].tolist() == [3, 5, 4]
+    assert (held_out["sd"] > 0).all()

@@ -82,6 +82,7 @@ def test_the_command_samples_a_full_transition_from_all_links(tmp_path):
         assert draws["transition"].shape[2:] == (8, 8)
 
 
+@pytest.mark.optimised
 def test_nuts_finds_a_known_transition_in_the_papers_model():
     generator, flows = np.random.default_rng(0), [np.array([900.0])]
     for _ in range(19):
@@ -93,6 +94,7 @@ def test_nuts_finds_a_known_transition_in_the_papers_model():
     assert abs(draws.mean() - least_squares) < 0.3 * sd and draws.std() == pytest.approx(sd, rel=0.2)
 
 
+@pytest.mark.optimised
 def test_lags_recover_the_freeway_flows_better():
     counts, truth = cho_freeway.simulate(0, season=12)
     lagged, unlagged = (

@@ -102,6 +102,7 @@ def exact_maximum(counts, start):
 
 
 @pytest.mark.parametrize(("model", "means"), [("poisson", [4, 6, 3]), ("poisson", [40, 30, 50]), ("negbin", [6, 9, 5])])
+@pytest.mark.optimised
 def test_mle_matches_the_enumerated_likelihood(model, means):
     generator, means = np.random.default_rng(0), np.array(means, float)
     flows = generator.poisson(means if model == "poisson" else generator.gamma(means / 2, 2, (40, 3)), (40, 3))
@@ -134,6 +135,7 @@ def test_moments_are_exact_when_the_sample_moments_are():
 
 
 @pytest.mark.parametrize("method", ["map", "nuts"])
+@pytest.mark.optimised
 def test_approximations_are_close_to_the_exact_posterior_on_regent_road(method):
     reference = pd.read_csv(DATA / "regent_road/reference.csv")
     result = estimate(read_case(EXAMPLES / "flows"), method=method, prior_weight=0.5)

@@ -106,6 +106,9 @@ def test_sumo_routes_give_routes_and_a_prior_and_edge_data_gives_counts(write):
         problem = jtomo.read_flows(routes, write("e.xml", data.format(attribute)), routes)
         assert dict(zip(problem.routes.ids, problem.prior, strict=True)) == {"r1": 86, "r2": 1, "x": 30}
         assert (problem.counts.periods, problem.counts.values.tolist()) == ([0, 900], [[4], [6]])
+    own = write("own.xml", '<meandata><interval><edge id="a" entered="1" departed="9"/></interval></meandata>')
+    assert "entered+departed" in jtomo.read_flows(routes, own).notes[0]
+    assert jtomo.read_flows(routes, own, reading=Reading(count_attribute="entered+departed")).counts.values.item() == 10
     with pytest.raises(InputError, match="--count-attribute"):
         jtomo.read_flows(routes, write("e.xml", data.format("left")))
 

@@ -177,3 +177,9 @@ def test_sizes_beyond_the_limits_are_refused(write, monkeypatch):
     monkeypatch.setattr(limits, "MOST_BYTES", 10)
     with pytest.raises(InputError, match="larger than the limit"):
         counts_of(write("counts.csv", CLEAN))
+
+
+def test_a_repeated_value_is_read_once_and_said(write):
+    counts, _ = read_counts(write("c.csv", "link,count,direction\na,120,NB\na,120,SB\n"), reading := Reading())
+    assert counts.values.tolist() == [[120]]
+    assert "row 3: the count on link a is repeated" in reading.notes[0]
