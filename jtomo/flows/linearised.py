@@ -84,20 +84,24 @@ class Linearised:
         periods = zip(noise, self.model.informative, strict=True)
         return np.array([_inverse(flows + np.diag(variance), seen) for variance, seen in periods])
 
+    @property
+    def _ever_informative(self) -> Bool[np.ndarray, " link"]:
+        return np.asarray(self.model.informative.any(axis=0))
+
     @cached_property
     def pooled_covariance(self) -> Float[np.ndarray, "link link"]:
         """W⁻¹, where W sums the precisions."""
-        return _inverse(self.precisions.sum(axis=0), self.model.informative.any(axis=0))
+        return _inverse(self.precisions.sum(axis=0), self._ever_informative)
 
     @cached_property
     def pooled_precision(self) -> Float[np.ndarray, "link link"]:
         """(P + W⁻¹)⁻¹: how much the counts say about the links' mean flows."""
         growth = self.link_loadings * self.model.effect_variance(self.scales) @ self.link_loadings.T
-        return _inverse(self.own_covariance + growth + self.pooled_covariance, self.model.informative.any(axis=0))
+        return _inverse(self.own_covariance + growth + self.pooled_covariance, self._ever_informative)
 
     @cached_property
     def _precision_given_growth(self) -> Float[np.ndarray, "link link"]:
-        return _inverse(self.own_covariance + self.pooled_covariance, self.model.informative.any(axis=0))
+        return _inverse(self.own_covariance + self.pooled_covariance, self._ever_informative)
 
     def solve(self, residuals: Float[np.ndarray, "period link"]) -> Float[np.ndarray, "period link"]:
         """Multiply by the inverse covariance of all the counts together."""
