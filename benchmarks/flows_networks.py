@@ -12,14 +12,14 @@ import pandas as pd
 from benchmarks.common import command, data, measured, show
 from jtomo.base.tables import geh
 
-# Path4GMNS's own tutorial settings: 20 rounds each of column generation, column updates and demand estimation.
+# Five rounds each of column generation and updates, and 20 of demand estimation. With 20 of each it needs minutes.
 PEER = """
 import os, sys
 import path4gmns as pg
 os.chdir(sys.argv[1])
 network = pg.read_network()
 pg.read_demand(network)
-pg.find_ue(network, 20, 20)
+pg.find_ue(network, 5, 5)
 pg.read_measurements(network)
 pg.conduct_odme(network, 20)
 pg.output_link_performance(network, mode="odme")

@@ -24,7 +24,7 @@ def main(experiment: Experiment) -> None:
     for number, (name, values) in enumerate(ranks.items(), 1):
         axes = figure.add_subplot(-(-len(ranks) // 3), 3, number)
         axes.axhspan(*stats.binom.interval(0.99, len(values), 0.1), color="0.9")
-        axes.hist(values, 10, (0, 1))
+        axes.hist(values, 10, range=(0, 1))
         axes.set_title(name, fontsize=9)
     experiment.save("calibration", figure)
 
