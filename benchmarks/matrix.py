@@ -40,7 +40,11 @@ def run_and_score(files: dict[str, Path], truth: np.ndarray, *options: str) -> d
     return (
         scores
         | usage
-        | {"compile s": summary["seconds"]["compile"], "R-hat": f"{summary['max_rhat']:.4f}", "ESS": summary["min_ess"]}
+        | {
+            "compile s": summary["seconds"]["compile"],
+            "R-hat": f"{summary['max_rhat'] or np.inf:.4f}",
+            "ESS": summary["min_ess"],
+        }
     )
 
 
