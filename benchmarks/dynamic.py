@@ -19,7 +19,8 @@ from jtomo.dynamic import DynamicProblem
 
 def compare(name: str, problem: DynamicProblem, truth: pd.DataFrame, season: int) -> dict:
     result = jtomo.dynamic.estimate(problem, season=season)
-    scores, furness = score(result, truth), furness_rmse(problem, truth, season)
+    scores = score(result, truth)
+    furness = furness_rmse(problem, truth, season)
     seconds = {f"{phase} s": result.summary["seconds"][phase] for phase in ("compile", "total")}
     ratio = {"Furness RMSE": furness, "ratio": scores["RMSE"] / furness}
     return {"case": name, **scores, **ratio, **seconds, "converged": result.converged}

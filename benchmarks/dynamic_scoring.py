@@ -17,14 +17,16 @@ def read_case(folder: Path, counts: str = "counts.csv") -> tuple[DynamicProblem,
 def score(result: jtomo.Result, truth: pd.DataFrame) -> dict[str, float]:
     """Errors on the flows that were not surveyed, and how many of those estimated at 5 or more their interval holds."""
     both = result["route_flows"].merge(truth).query("~surveyed")
-    error, large = both["estimate"] - both["flow"], both.query("estimate >= 5")
+    error = both["estimate"] - both["flow"]
+    large = both.query("estimate >= 5")
     covered = large["flow"].between(large["lower"], large["upper"]).mean()
     return {"MAE": error.abs().mean(), "RMSE": (error**2).mean() ** 0.5, "coverage": covered}
 
 
 def furness_rmse(problem: DynamicProblem, truth: pd.DataFrame, season: int = 1) -> float:
     """Scale the survey's mean at the same time of the season to each period's counts, one link at a time."""
-    incidence, phase = problem.routes.incidence(problem.counts.links).toarray() > 0, np.arange(len(problem.survey))
+    incidence = problem.routes.incidence(problem.counts.links).toarray() > 0
+    phase = np.arange(len(problem.survey))
     # A small seed lets a route that the survey missed take traffic.
     seeds = pd.DataFrame(problem.survey).groupby(phase % season).transform("mean").to_numpy()
     flows = np.maximum(seeds, 0.1 * np.nanmin(np.where(problem.survey > 0, problem.survey, np.nan)))

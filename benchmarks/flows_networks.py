@@ -27,7 +27,8 @@ pg.output_link_performance(network, mode="odme")
 
 
 def metro(folder: Path, out: Path, method: str) -> None:
-    counts, truth = pd.read_csv(folder / "counts.csv"), pd.read_csv(folder / "truth.csv")["flow"]
+    counts = pd.read_csv(folder / "counts.csv")
+    truth = pd.read_csv(folder / "truth.csv")["flow"]
     error = {"mcmc": 0, "map": 0.03}[method]
     counts.assign(count=counts["count"] * np.random.default_rng(0).normal(1, error, len(counts))).to_csv(
         out / "counts.csv"
@@ -43,13 +44,15 @@ def metro(folder: Path, out: Path, method: str) -> None:
 def city(folder: Path, out: Path) -> None:
     for name in ("node.csv", "link.csv", "demand.csv"):
         shutil.copyfile(folder / name, out / name)
-    ends, measurements = ["from_node_id", "to_node_id"], pd.read_csv(folder / "measurement.csv")
+    ends = ["from_node_id", "to_node_id"]
+    measurements = pd.read_csv(folder / "measurement.csv")
     held_out = measurements.sample(frac=0.2, random_state=0)
     measurements.drop(index=held_out.index).to_csv(out / "measurement.csv", index=False)
     held_out = held_out[[*ends, "count"]].merge(pd.read_csv(folder / "link.csv"), on=ends)
 
     def scores(volumes: pd.Series) -> dict[str, float]:
-        modelled, counted = volumes.reindex(held_out["link_id"]).fillna(0).to_numpy(), held_out["count"].to_numpy()
+        modelled = volumes.reindex(held_out["link_id"]).fillna(0).to_numpy()
+        counted = held_out["count"].to_numpy()
         return {
             "held-out %RMSE": 100 * np.sqrt(((modelled - counted) ** 2).mean()) / counted.mean(),
             "GEH < 5": (geh(modelled, counted) < 5).mean(),

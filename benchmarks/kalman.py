@@ -60,14 +60,13 @@ def statsmodels(transitions: np.ndarray, incidence: np.ndarray, counts: np.ndarr
     from statsmodels.tsa.statespace.simulation_smoother import SIMULATION_STATE, SimulationSmoother
 
     detectors, states = incidence.shape
-    model, identity = SimulationSmoother(detectors, states), np.eye(states)
+    model = SimulationSmoother(detectors, states)
+    identity = np.eye(states)
     model.bind(counts.copy())
-    model["design"], model["obs_cov"], model["selection"], model["state_cov"] = (
-        incidence,
-        np.eye(detectors),
-        identity,
-        identity,
-    )
+    model["design"] = incidence
+    model["obs_cov"] = np.eye(detectors)
+    model["selection"] = identity
+    model["state_cov"] = identity
     model.initialize_known(np.zeros(states), identity)
     smoother = model.simulation_smoother(simulation_output=SIMULATION_STATE)
 

@@ -21,7 +21,8 @@ BETA = 0.08
 def city(zones: int, trips_a_zone: float = 1000, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Costs, trips and a 5% survey for zones of uneven size on a square, with a scatter of 0.5."""
     generator = np.random.default_rng(seed)
-    places, sizes = generator.uniform(0, 40, (zones, 2)), generator.lognormal(0, 0.7, (2, zones))
+    places = generator.uniform(0, 40, (zones, 2))
+    sizes = generator.lognormal(0, 0.7, (2, zones))
     costs = (1 + np.linalg.norm(places[:, None] - places, axis=-1)).round(2)
     means = np.outer(*sizes) * np.exp(-BETA * costs) * generator.gamma(4, 1 / 4, costs.shape)
     means *= zones * trips_a_zone / means.sum()
@@ -31,7 +32,8 @@ def city(zones: int, trips_a_zone: float = 1000, seed: int = 0) -> tuple[np.ndar
 def run_and_score(files: dict[str, Path], truth: np.ndarray, *options: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         usage = command("matrix", *(f"--{name}={path}" for name, path in files.items()), "--out", out, *options)
-        flows, summary = pd.read_csv(f"{out}/od_flows.csv"), json.loads(Path(out, "summary.json").read_text())
+        flows = pd.read_csv(f"{out}/od_flows.csv")
+        summary = json.loads(Path(out, "summary.json").read_text())
     held = ((flows["lower"] <= truth) & (truth <= flows["upper"]))[flows["estimate"] >= 5].mean()
     scores = {
         "RMSE": np.sqrt(((flows["estimate"] - truth) ** 2).mean()),
@@ -51,11 +53,13 @@ def run_and_score(files: dict[str, Path], truth: np.ndarray, *options: str) -> d
 def accuracy() -> None:
     if (folder := data("public/bengaluru_matrix")) is None:
         return
-    truth, rows = pd.read_csv(folder / "truth.csv")["trips"].to_numpy(), []
+    truth = pd.read_csv(folder / "truth.csv")["trips"].to_numpy()
+    rows = []
     for survey in ("survey_5pct", "survey_full"):
         files = {"totals": folder / "totals.csv", "costs": folder / "costs.csv", "survey": folder / f"{survey}.csv"}
         seed = jtomo.matrix.estimate(jtomo.read_matrix(**files), method="furness")["od_flows"]["estimate"]
-        furness, row = np.sqrt(((seed - truth) ** 2).mean()), run_and_score(files, truth)
+        furness = np.sqrt(((seed - truth) ** 2).mean())
+        row = run_and_score(files, truth)
         rows.append({"survey": survey, "Furness RMSE": furness, "ratio": row["RMSE"] / furness} | row)
     show("Bengaluru: the whole default command. Coverage is of 95% intervals, where the estimate is 5 or more", rows)
 
@@ -73,13 +77,15 @@ def sampler() -> None:
     problem = jtomo.read_matrix(folder / "totals.csv", folder / "costs.csv")
     result = jtomo.matrix.estimate(problem, model="fixed", beta=BETA, sampling=jtomo.Sampling(draws=100))
     assert result.draws is not None and problem.costs is not None
-    ours, seconds = result.draws["trips"].to_numpy(), result.summary["seconds"]
+    ours = result.draws["trips"].to_numpy()
+    seconds = result.summary["seconds"]
     # A pair that hardly ever holds a trip has no usable autocorrelation, under either sampler.
     cells = np.flatnonzero(ours.mean(axis=(0, 1)).ravel() > 0.05)
     rates = {"jtomo": (ess(ours, cells) / seconds["sampling"], seconds["compile"])}
     # The baseline gets every core, and starts in the posterior. The paper leaves the order of the zones open, so it
     # is also given the kindest one, with the busiest origin and destination last.
-    cores, given = jax.device_count(), np.arange(len(problem.origins))
+    cores = jax.device_count()
+    given = np.arange(len(problem.origins))
     orders = {
         "as given": (given, given),
         "busiest last": (np.argsort(problem.departures), np.argsort(problem.arrivals)),
@@ -91,7 +97,8 @@ def sampler() -> None:
         began = time.perf_counter()
         with ThreadPoolExecutor(cores) as pool:
             runs = [pool.submit(one_trip_sampler.sample, tables[i], proportions, 1000, 100, i) for i in range(cores)]
-        spent, draws = time.perf_counter() - began, np.array([run.result() for run in runs])
+        spent = time.perf_counter() - began
+        draws = np.array([run.result() for run in runs])
         draws = draws[:, :, np.argsort(rows)][..., np.argsort(columns)]
         rates[f"one trip, {name}"] = ess(draws, cells) / spent, compiling
     table = [
@@ -111,7 +118,8 @@ def furness() -> None:
     from aequilibrae.distribution.cython.ipf_core import ipf_core  # pyright: ignore[reportMissingImports]
 
     costs, trips, _ = city(2000)
-    totals, rows = (trips.sum(axis=1).astype(float), trips.sum(axis=0).astype(float)), []
+    totals = trips.sum(axis=1).astype(float), trips.sum(axis=0).astype(float)
+    rows = []
 
     def error(fit: np.ndarray) -> float:
         return max(np.abs(fit.sum(axis=1) / totals[0] - 1).max(), np.abs(fit.sum(axis=0) / totals[1] - 1).max())

@@ -62,7 +62,8 @@ def sample(
                         low = max(low, -(x[routes[k]] // signs[k]))
                     else:
                         high = min(high, x[routes[k]] // -signs[k])
-                step, gain = low + int(np.random.random() * (high - low + 1)), 0.0
+                step = low + int(np.random.random() * (high - low + 1))
+                gain = 0.0
                 for k in range(starts[move], starts[move + 1]):
                     j, change = routes[k], step * signs[k]
                     gain += change * log_mean[j] - log_factorial[x[j] + change] + log_factorial[x[j]]

@@ -41,7 +41,9 @@ def speed() -> None:
 
 def coverage() -> None:
     name, links = sioux_falls()
-    rows, rng, nine = [], np.random.default_rng(0), nine_links()
+    rows = []
+    rng = np.random.default_rng(0)
+    nine = nine_links()
     for label, case, samples, options in [
         ("nine links", nine, 200, {}),
         ("nine links", nine, 60, {"interval": "profile"}),
@@ -60,7 +62,8 @@ def tollgates() -> None:
     if (folder := common.data("public/tollgates")) is None:
         return
     problem = jtomo.read_times(folder / "routes.csv", folder / "trips.csv")
-    truth, rows = pd.read_csv(folder / "truth.csv", dtype={"link": str})[["link", "mean"]], []
+    truth = pd.read_csv(folder / "truth.csv", dtype={"link": str})[["link", "mean"]]
+    rows = []
     laws = [{}, {"distribution": "lognormal"}]
     for options in [*laws, *(law | {"method": "split"} for law in laws), {"robust": True}]:
         links = estimate(problem, **options)["link_times"].merge(truth)
@@ -102,7 +105,8 @@ def _command(name: str, case: Case) -> dict:
 
 
 def _scores(links: pd.DataFrame) -> dict[str, float]:
-    errors, covered = (links["estimate"] - links["mean"]).abs(), links.eval("lower <= mean <= upper")
+    errors = (links["estimate"] - links["mean"]).abs()
+    covered = links.eval("lower <= mean <= upper")
     return {
         "error, % of total": 100 * errors.sum() / links["mean"].sum(),
         "95% intervals cover, %": 100 * covered.mean(),

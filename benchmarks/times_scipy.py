@@ -8,17 +8,22 @@ from jtomo.times import TimeProblem
 
 def maximise(problem: TimeProblem, seed: int, exact: bool) -> float:
     """The maximum from a least-squares start, unsettled if `seed` is not 0, with an exact or a differenced gradient."""
-    incidence, labelled = problem.routes.incidence().toarray().T.astype(float), problem.route_of >= 0
+    incidence = problem.routes.incidence().toarray().T.astype(float)
+    labelled = problem.route_of >= 0
     routes, links = incidence.shape
     route, times = problem.route_of[labelled], problem.durations[labelled]
     counts, sums, squares = (np.bincount(route, times**power, routes) for power in range(3))
     pairs, pair_of = np.unique(problem.pair_of[~labelled], return_inverse=True)
     candidates = np.array([np.flatnonzero(problem.routes.pair_of == pair) for pair in pairs])
-    options, open_times = candidates[pair_of], problem.durations[~labelled, None]
+    options = candidates[pair_of]
+    open_times = problem.durations[~labelled, None]
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray] | float:
-        spreads, shares = x[links : 2 * links], x[2 * links :].reshape(candidates.shape)
-        mean, variance, totals = incidence @ x[:links], incidence @ spreads**2, shares.sum(axis=1, keepdims=True)
+        spreads = x[links : 2 * links]
+        shares = x[2 * links :].reshape(candidates.shape)
+        mean = incidence @ x[:links]
+        variance = incidence @ spreads**2
+        totals = shares.sum(axis=1, keepdims=True)
         misses = squares - 2 * mean * sums + counts * mean**2
         scores = (open_times - mean[options]) / variance[options]
         densities = np.exp(-(scores**2) * variance[options] / 2) / np.sqrt(2 * np.pi * variance[options])

@@ -49,7 +49,8 @@ def example_2(experiment: Experiment, sampling: jtomo.Sampling) -> None:
     totals, costs, lengths = (
         Path(str(files("jtomo") / "examples/matrix" / f"{name}.csv")) for name in ("totals", "costs", "lengths")
     )
-    plain, surveyed = jtomo.read_matrix(totals, costs), jtomo.read_matrix(totals, costs, lengths=lengths)
+    plain = jtomo.read_matrix(totals, costs)
+    surveyed = jtomo.read_matrix(totals, costs, lengths=lengths)
     fixed = jtomo.matrix.estimate(plain, model="fixed", beta=0.1, sampling=sampling)
     informed = jtomo.matrix.estimate(surveyed, model="gravity", sampling=sampling)
     flat = jtomo.matrix.estimate(plain, model="gravity", sampling=sampling)
@@ -89,8 +90,10 @@ def example_2(experiment: Experiment, sampling: jtomo.Sampling) -> None:
 
 def cell_figure(result: jtomo.Result) -> Figure:
     assert result.draws is not None
-    trips, figure = result.draws["trips"].to_numpy(), Figure(figsize=(9, 3.5))
-    cells, shape = trips.reshape(-1, trips[0, 0].size), trips.shape[2:]
+    trips = result.draws["trips"].to_numpy()
+    figure = Figure(figsize=(9, 3.5))
+    cells = trips.reshape(-1, trips[0, 0].size)
+    shape = trips.shape[2:]
     axes = figure.subplots()
     axes.boxplot(cells, tick_labels=[f"{i + 1}→{j + 1}" for i, j in np.ndindex(shape)], whis=(2.5, 97.5), sym="")
     axes.set(xlabel="pair", ylabel="trips, with 95% interval")
@@ -99,7 +102,8 @@ def cell_figure(result: jtomo.Result) -> Figure:
 
 def length_figure(shares: pd.DataFrame, prior: np.ndarray) -> Figure:
     figure = Figure(figsize=(6, 3.5))
-    axes, errors = figure.subplots(), np.abs(shares[["lower", "upper"]].to_numpy().T - shares["estimate"].to_numpy())
+    axes = figure.subplots()
+    errors = np.abs(shares[["lower", "upper"]].to_numpy().T - shares["estimate"].to_numpy())
     axes.bar(UPPER - 2, shares["estimate"], 3.6, yerr=errors, color="lightsteelblue", label="posterior trips")
     axes.plot(UPPER - 2, prior, "ks", label="proportions")
     axes.set(xlabel="cost", ylabel="share", xticks=[0, *UPPER])

@@ -48,7 +48,8 @@ def panels(fits: dict[str, pd.DataFrame], by: list[str]) -> Figure:
 
 
 def metro(experiment: Experiment, sampling: jtomo.Sampling) -> None:
-    files, truth = (METRO / "routes.csv", METRO / "counts.csv"), pd.read_csv(METRO_TRUTH)
+    files = METRO / "routes.csv", METRO / "counts.csv"
+    truth = pd.read_csv(METRO_TRUTH)
     alone = jtomo.read_dynamic(*files)
     results = {"with the survey": estimate(jtomo.read_dynamic(*files, METRO / "survey.csv"), sampling=sampling)}
     if not experiment.small:
@@ -66,7 +67,9 @@ def metro(experiment: Experiment, sampling: jtomo.Sampling) -> None:
 
 
 def freeway(experiment: Experiment, sampling: jtomo.Sampling) -> None:
-    season, routes, pair = experiment.size(48, 8), cho_freeway.ROUTES, ["origin", "destination"]
+    season = experiment.size(48, 8)
+    routes = cho_freeway.ROUTES
+    pair = ["origin", "destination"]
     counts, truth = cho_freeway.simulate(0, season)
     survey = truth[truth["period"] <= season]
     ends = pd.DataFrame({"route": routes.ids, "origin": routes.origins, "destination": routes.destinations})
@@ -92,7 +95,8 @@ def freeway(experiment: Experiment, sampling: jtomo.Sampling) -> None:
 
 def speed_up(experiment: Experiment) -> None:
     """The same chains, first all on one core and then shared between two."""
-    cores, seconds = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [], []
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    seconds = []
     if len(cores) < 2:
         print("Skipping the speed-up, which needs two cores that a process can be bound to.")
         return

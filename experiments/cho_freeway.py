@@ -23,7 +23,9 @@ LAGS = pd.DataFrame(
 
 def simulate(seed: int, season: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Two days of Poisson flows about a daily peak of each route's own, with slow deviations, and their counts."""
-    generator, early, routes = np.random.default_rng(seed), LAGS["lag"].max(), len(ROUTES)
+    generator = np.random.default_rng(seed)
+    early = LAGS["lag"].max()
+    routes = len(ROUTES)
     periods = np.arange(1 - early, 2 * season + 1)
     deviations = generator.normal(0, 0.25, (len(periods), routes))
     for period in range(1, len(periods)):

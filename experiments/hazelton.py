@@ -65,7 +65,8 @@ def five_days(generator: np.random.Generator) -> FlowProblem:
 
 
 def table_1(experiment: Experiment) -> None:
-    generator, models = np.random.default_rng(0), {"Poisson": "poisson", "negbin": "negbin"}
+    generator = np.random.default_rng(0)
+    models = {"Poisson": "poisson", "negbin": "negbin"}
     problems = [five_days(generator) for _ in range(experiment.size(100, 1))]
     fits = {
         name: [estimate(problem, method="mle", model=model) for problem in problems] for name, model in models.items()
@@ -81,7 +82,8 @@ def table_1(experiment: Experiment) -> None:
         errors = pd.DataFrame(
             [result["route_means"]["estimate"].to_numpy() / TABLE_1["negbin"] - 1 for result in results]
         )
-        bias[f"{name} bias %"], bias[f"{name} se"] = 100 * errors.mean(), 100 * errors.sem()
+        bias[f"{name} bias %"] = 100 * errors.mean()
+        bias[f"{name} se"] = 100 * errors.sem()
     experiment.show(
         f"Bias over {len(problems)} samples. The paper: under 1% on routes 1, 3, 5, and at most 3.7%.",
         pd.DataFrame(bias),
@@ -108,14 +110,13 @@ def larger_network() -> tuple[str, FlowProblem]:
 
 def random_directions(problem: FlowProblem, weight: float, start: np.ndarray, sweeps: int) -> np.ndarray:
     """Airoldi and Blocker's (2013) sampler of real flows, with the likelihood taken on rounded ones as Hazelton did."""
-    incidence, generator = problem.routes.incidence(problem.counts.links).toarray(), np.random.default_rng(0)
+    incidence = problem.routes.incidence(problem.counts.links).toarray()
+    generator = np.random.default_rng(0)
     counted = incidence.any(axis=0)
-    null, shape, flows, draws = (
-        linalg.null_space(incidence[:, counted]),
-        weight * problem.prior[counted],
-        start[:, counted],
-        [],
-    )
+    null = linalg.null_space(incidence[:, counted])
+    shape = weight * problem.prior[counted]
+    flows = start[:, counted]
+    draws = []
 
     def density(flows: np.ndarray) -> np.ndarray:
         whole = np.rint(flows)
@@ -125,10 +126,8 @@ def random_directions(problem: FlowProblem, weight: float, start: np.ndarray, sw
         for _ in range(null.shape[1]):
             direction = generator.normal(size=(len(flows), null.shape[1])) @ null.T
             limits = -flows / np.where(direction == 0, 1e-300, direction)
-            low, high = (
-                np.where(direction > 1e-12, limits, -np.inf).max(axis=1),
-                np.where(direction < -1e-12, limits, np.inf).min(axis=1),
-            )
+            low = np.where(direction > 1e-12, limits, -np.inf).max(axis=1)
+            high = np.where(direction < -1e-12, limits, np.inf).min(axis=1)
             proposal = np.maximum(flows + generator.uniform(low, high)[:, None] * direction, 0)
             accepted = np.log(generator.random(len(flows))) < density(proposal) - density(flows)
             flows = np.where(accepted[:, None], proposal, flows)
@@ -138,7 +137,8 @@ def random_directions(problem: FlowProblem, weight: float, start: np.ndarray, sw
 
 
 def bases(experiment: Experiment) -> None:
-    (name, problem), sweeps = larger_network(), experiment.size(500, 10)
+    name, problem = larger_network()
+    sweeps = experiment.size(500, 10)
     runs = {"adaptive basis": flows_of(problem, 0.2, sweeps)}
     runs["fixed basis"] = flows_of(problem, 0.2, sweeps, basis="fixed", proposal="uniform")
     if not experiment.small:
@@ -151,7 +151,8 @@ def bases(experiment: Experiment) -> None:
     experiment.show(
         f"Section 5.3 on {name}, routes of 10 or more. The paper ranks them adaptive, random, fixed.", table
     )
-    figure, route = Figure((8, 1.7 * len(runs)), layout="constrained"), busy[problem.prior[busy].argmax()]
+    figure = Figure((8, 1.7 * len(runs)), layout="constrained")
+    route = busy[problem.prior[busy].argmax()]
     for axes, (sampler, flows) in zip(figure.subplots(len(runs), sharex=True, sharey=True), runs.items(), strict=True):
         axes.plot(flows[:3, :, route].T, linewidth=0.7)
         axes.set(title=sampler, ylabel=f"route {problem.routes.ids[route]}")

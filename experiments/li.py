@@ -27,10 +27,8 @@ TABLE_3 = pd.DataFrame(
 
 def main(experiment: Experiment) -> None:
     problem = jtomo.read_flows(*(CASE / f"{name}.csv" for name in ("routes", "counts", "prior")))
-    paper, incidence = (
-        pd.read_csv(CASE / "published.csv", index_col="route"),
-        problem.routes.incidence(problem.counts.links),
-    )
+    paper = pd.read_csv(CASE / "published.csv", index_col="route")
+    incidence = problem.routes.incidence(problem.counts.links)
     em, mcmc = (
         estimate(problem, method=method, prior_weight=1)["route_means"].set_index("route") for method in ("em", "mcmc")
     )

@@ -15,7 +15,8 @@ _WARMUP, _DRAWS, _THIN = 100, 63, 8
 
 
 def small_sampler(transition: str, seed: int = 0) -> Gibbs:
-    incidence, flows = np.array([[1, 1, 0], [0, 1, 1]]), np.random.default_rng(seed).poisson([20, 40, 10], (6, 3))
+    incidence = np.array([[1, 1, 0], [0, 1, 1]])
+    flows = np.random.default_rng(seed).poisson([20, 40, 10], (6, 3))
     counts = 1.0 * flows @ incidence.T
     counts[3, 0] = np.nan
     series = Series.of(DynamicProblem.from_arrays(incidence, counts, flows[:1]), None, "learn", 0)
@@ -42,11 +43,9 @@ def draw_prior(sampler: Gibbs, generator: np.random.Generator, size: int) -> dic
 
 def simulate(sampler: Gibbs, key: jax.Array, drawn: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
     """Observations and the flows behind them, by running the model forwards."""
-    design, parameters, keys = (
-        sampler.design,
-        sampler.held._replace(**drawn),
-        jax.random.split(key, 4),
-    )
+    design = sampler.design
+    parameters = sampler.held._replace(**drawn)
+    keys = jax.random.split(key, 4)
     model = design.state_space(parameters)
 
     def normal(key: jax.Array, variance: jax.Array) -> jax.Array:
@@ -57,11 +56,10 @@ def simulate(sampler: Gibbs, key: jax.Array, drawn: dict[str, jax.Array]) -> tup
         state = shock + (transition.values * state if isinstance(transition, tuple) else transition @ state)
         return state, state
 
-    first, shocks = normal(keys[0], jnp.diag(model.initial.covariance)), normal(keys[1], model.transition_noise.values)
-    states, white = (
-        jax.lax.scan(advance, first, (model.transition, shocks))[1],
-        normal(keys[2], design.noise(parameters)),
-    )
+    first = normal(keys[0], jnp.diag(model.initial.covariance))
+    shocks = normal(keys[1], model.transition_noise.values)
+    states = jax.lax.scan(advance, first, (model.transition, shocks))[1]
+    white = normal(keys[2], design.noise(parameters))
     flows = design.offset + jax.vmap(design.signal)(jnp.arange(len(white)), states[design.last_step]) + white
     values = jnp.einsum("swn,sn->sw", design.observation, states) + normal(keys[3], design.count_variance(parameters))
     values = values.ravel().at[design.terms[0]].add(design.times * white.ravel()[design.terms[1]]).reshape(values.shape)
@@ -76,10 +74,8 @@ def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
         def replicate(sampler: Gibbs, key: jax.Array, truth: dict, start: dict) -> tuple[dict, dict]:
             keys = jax.random.split(key, 1 + _WARMUP + _DRAWS * _THIN)
             values, flows = simulate(sampler, keys[0], truth)
-            informed, truth = (
-                eqx.tree_at(lambda sampler: sampler.design.values, sampler, values),
-                truth | {"flows": flows},
-            )
+            informed = eqx.tree_at(lambda sampler: sampler.design.values, sampler, values)
+            truth = truth | {"flows": flows}
             first = jax.tree.map(lambda leaf: leaf[None], start | {"flows": 0 * flows})
             path = jax.lax.scan(lambda state, key: (informed.step(key[None], state)[0],) * 2, first, keys[1:])[1]
             return path, truth

@@ -19,13 +19,12 @@ def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
     generator, found = np.random.default_rng(seed), {}
     for name, (periods, options) in SAMPLERS.items():
         for _ in range(replications):
-            means, dispersion = generator.gamma(WEIGHT * PRIOR, 1 / WEIGHT), generator.lognormal(0, 2)
+            means = generator.gamma(WEIGHT * PRIOR, 1 / WEIGHT)
+            dispersion = generator.lognormal(0, 2)
             rates = generator.gamma(means / dispersion, dispersion, (periods, 5)) if "model" in options else means[None]
             flows = generator.poisson(rates)
-            problem, sampling = (
-                FlowProblem.from_arrays(INCIDENCE, flows @ INCIDENCE.T, PRIOR),
-                jtomo.Sampling(chains=8, draws=16, thin=8),
-            )
+            problem = FlowProblem.from_arrays(INCIDENCE, flows @ INCIDENCE.T, PRIOR)
+            sampling = jtomo.Sampling(chains=8, draws=16, thin=8)
             draws = estimate(
                 problem, int(generator.integers(2**31)), prior_weight=WEIGHT, sampling=sampling, **options
             ).draws

@@ -47,7 +47,9 @@ class Study:
     """Repeated samples from one stream of random numbers, and the climbs to draw."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.rng, self.climbs = experiment, np.random.default_rng(0), {}
+        self.experiment = experiment
+        self.rng = np.random.default_rng(0)
+        self.climbs = {}
 
     def fits(self, case: Case, samples: int, distribution: str = "normal", **options: str) -> list[jtomo.Result]:
         problems = (case.simulate(self.rng, distribution) for _ in range(self.experiment.size(samples, 2)))

@@ -34,14 +34,17 @@ class Case:
         """Each trip adds up a time of its own on each link."""
         route = np.tile(np.arange(len(self.routes)), 2).repeat(np.r_[self.labelled, self.unlabelled])
         legs = self.routes.incidence().T.tocsr()[route].tocoo()
-        means, spreads, noise = self.means[legs.col], self.spreads[legs.col], rng.normal(size=legs.nnz)
+        means = self.means[legs.col]
+        spreads = self.spreads[legs.col]
+        noise = rng.normal(size=legs.nnz)
         if distribution == "lognormal":
             mu, sigma = log_parameters(means, spreads)
             times = np.exp(mu + sigma * noise)
         else:
             times = means + spreads * noise
         # A normal time is very rarely negative, which no stamps can show.
-        durations, shown = np.abs(np.bincount(legs.row, times)), np.arange(len(route)) < self.labelled.sum()
+        durations = np.abs(np.bincount(legs.row, times))
+        shown = np.arange(len(route)) < self.labelled.sum()
         return TimeProblem.from_arrays(self.routes, durations, np.where(shown, route, -1), self.routes.pair_of[route])
 
 
@@ -90,12 +93,15 @@ def network_case(
     seed: int = 0,
 ) -> Case:
     """Table 5: means of 40 to 70 and spreads of 6 to 20. `pairs` pairs have unlabelled trips on three routes each."""
-    rng, size = np.random.default_rng(seed), np.max(links) + 1
+    rng = np.random.default_rng(seed)
+    size = np.max(links) + 1
     means, spreads = rng.uniform(40, 70, len(links)), rng.uniform(6, 20, len(links))
     graph = sparse.csr_array((means, np.array(links, np.int32).T), shape=(size, size))
     distant = np.argwhere(np.isin(csgraph.shortest_path(graph, unweighted=True), range(2, 9)))
     chosen = rng.permutation(distant)[: labelled_pairs + pairs].tolist()
-    paths, labelled, unlabelled = list(links), [single] * len(links), [0] * len(links)
+    paths = list(links)
+    labelled = [single] * len(links)
+    unlabelled = [0] * len(links)
     for index, (origin, destination) in enumerate(chosen):
         hidden = index >= labelled_pairs
         for before in csgraph.yen(graph, origin, destination, 3 if hidden else 1, return_predecessors=True)[1]:
@@ -117,7 +123,8 @@ def network_case(
 
 def as_tables(problem: TimeProblem, rng: np.random.Generator, unit: str = "ms") -> dict[str, pd.DataFrame]:
     """The input tables of `jtomo times`, with entries spread from 07:00 to 10:00."""
-    routes, order = problem.routes, rng.permutation(len(problem))
+    routes = problem.routes
+    order = rng.permutation(len(problem))
     entry = np.datetime64("2025-06-02T07:00") + np.sort(rng.integers(3 * 3600, size=len(problem))).astype("m8[s]")
     exit_ = entry + np.rint(problem.durations[order] * {"s": 1, "ms": 1e3}[unit]).astype(f"m8[{unit}]")
     ids = np.array([*routes.ids, ""], object)[problem.route_of[order]]

@@ -19,10 +19,12 @@ EQUATION_15 = np.array([[1, 0, 1, 0], [1, 1, 0, 0], [0, 1, 1, 1]])
 
 def solutions(matrix, totals):
     """Every x ≥ 0 with Ax = y, by plain recursion."""
-    matrix, totals = np.asarray(matrix), np.asarray(totals).astype(int)
+    matrix = np.asarray(matrix)
+    totals = np.asarray(totals).astype(int)
     if matrix.shape[1] == 0:
         return np.zeros((0 if totals.any() else 1, 0), int)
-    column, found = matrix[:, 0], [np.zeros((0, matrix.shape[1]), int)]
+    column = matrix[:, 0]
+    found = [np.zeros((0, matrix.shape[1]), int)]
     for value in itertools.count():
         left = totals - value * column
         if (left < 0).any():

@@ -39,7 +39,8 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("package", ["", ".flows", ".matrix", ".dynamic", ".times", ".kalman", ".network", ".report"])
 def test_the_api_page_lists_every_public_name(package):
-    module, page = importlib.import_module(f"jtomo{package}"), (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    module = importlib.import_module(f"jtomo{package}")
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [
         name for name in module.__all__ if getattr(module, name) and not re.search(rf"`(jtomo\.)?{name}\b", page)
     ] == []

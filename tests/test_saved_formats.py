@@ -22,7 +22,8 @@ def test_a_saved_result_opens_whole(tmp_path):
 
 
 def test_a_saved_checkpoint_resumes(tmp_path):
-    checkpoint, before = shutil.copy(SAVED / "checkpoint.npz", tmp_path), jtomo.Result.load(SAVED).draws["route_mean"]
+    checkpoint = shutil.copy(SAVED / "checkpoint.npz", tmp_path)
+    before = jtomo.Result.load(SAVED).draws["route_mean"]
     sampling = jtomo.Sampling(chains=8, draws=16, checkpoint=checkpoint, resume=True)
     result = jtomo.flows.estimate(read_case(EXAMPLES / "flows"), prior_weight=0.5, sampling=sampling)
     assert result.draws.sizes["draw"] == 16

@@ -30,7 +30,8 @@ def from_draws(
     if draws.ndim > 2:
         return stack([from_draws(draws[None, :, i], level, sums) for i in range(draws.shape[1])])
     by_quantity = np.ascontiguousarray(draws.reshape(len(draws), -1).T)
-    size, chunk = len(by_quantity) if sums is None else sums.shape[0], max(1, _VALUES_AT_ONCE // len(draws))
+    size = len(by_quantity) if sums is None else sums.shape[0]
+    chunk = max(1, _VALUES_AT_ONCE // len(draws))
     outside = int((1 - level) / 2 * len(draws))
     columns = np.empty((4, size))
     for first in range(0, size, chunk):

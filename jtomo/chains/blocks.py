@@ -72,7 +72,9 @@ def run_block(
     ranked: bool,
 ) -> tuple[PyTree, Moments, dict[str, Array]]:
     """Run a block with the chains sharded over `mesh`. Draws are (slot, chain, ...); `ranked` adds the monitor."""
-    whole, split, state_specs = PartitionSpec(), PartitionSpec("chain"), devices.specs(state, sampler.chain_axis)
+    whole = PartitionSpec()
+    split = PartitionSpec("chain")
+    state_specs = devices.specs(state, sampler.chain_axis)
     return jax.shard_map(
         partial(_run_block, ranked=ranked),
         mesh=mesh,

@@ -78,7 +78,8 @@ def _each_start(shared: tuple[Callable[[Any, Any], Any], PyTree], starts: PyTree
 def map_chains(function: Callable[[Any, Any], Any], shared: PyTree, chains: PyTree, axis: int) -> PyTree:
     """`function(shared, part)` on each device's part of arrays that, like the results, have their chains along `axis`."""
     size = jax.tree.leaves(chains)[0].shape[axis]
-    mesh, (arrays, static) = mesh_for(size), eqx.partition(shared, eqx.is_array)
+    mesh = mesh_for(size)
+    arrays, static = eqx.partition(shared, eqx.is_array)
     return fetch(
         _map_chains(function, place(arrays, mesh, None), static, place(chains, mesh, axis), mesh, axis), size, axis
     )

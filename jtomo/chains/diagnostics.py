@@ -46,7 +46,8 @@ class Cells(NamedTuple):
         pooled = []
         for label in np.unique(labels):
             weight, mean, squares = (part.compress(labels == label, axis) for part in self)
-            total, first = weight.sum(axis, keepdims=True), mean.take([0], axis)
+            total = weight.sum(axis, keepdims=True)
+            first = mean.take([0], axis)
             # Measured from the first cell, so that a constant keeps a variance of exactly zero.
             centre = first + (weight * (mean - first)).sum(axis, keepdims=True) / total
             pooled.append((total, centre, (squares + weight * (mean - centre) ** 2).sum(axis, keepdims=True)))
@@ -115,7 +116,8 @@ def diagnose(cells: Cells) -> Diagnostics:
     # From few cells the estimate is rough, so its lower 95% bound is taken. One cell tells nothing.
     if (freedom := batches.weight.size - 1) < GROUPS // 2 - 1:
         ess = ess * special.chdtri(freedom, 0.95) / freedom if freedom else np.zeros_like(ess)
-    rhat, ess = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess, nan=0)
+    rhat = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf)
+    ess = np.nan_to_num(ess, nan=0)
     return Diagnostics(np.where(constant, 1, rhat), np.where(constant, draws, ess), constant)
 
 

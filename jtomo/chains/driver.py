@@ -72,7 +72,8 @@ def _prepare(
     kept: dict[str, np.ndarray] = {
         name: np.zeros((chains, capacity, *leaf.shape[1:]), leaf.dtype) for name, leaf in draw.items()
     }
-    groups, quantities = min(chains, GROUPS), monitor.shape[1]
+    groups = min(chains, GROUPS)
+    quantities = monitor.shape[1]
     if capacity >= _LONG_CHAIN and chains * capacity * quantities <= _MOST_RANKED:
         kept[MONITORED] = np.zeros((chains, capacity, quantities), monitor.dtype)
     moments = Moments(*np.zeros((2, chains, quantities), monitor.dtype))

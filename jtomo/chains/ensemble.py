@@ -22,8 +22,11 @@ class Ensemble:
     """Advances a `Progress` block by block. Blocks are cut by the clock, which never changes a draw."""
 
     def __init__(self, progress: Progress, key: Key[Array, ""], slots: int, clock: Clock) -> None:
-        self.progress, self.chains = progress, len(progress.moments.mean)
-        self._key, self._slots, self._clock = np.asarray(jax.random.key_data(key)), slots, clock
+        self.progress = progress
+        self.chains = len(progress.moments.mean)
+        self._key = np.asarray(jax.random.key_data(key))
+        self._slots = slots
+        self._clock = clock
         self._mesh = devices.mesh_for(self.chains)
         self._numbers = devices.place(np.arange(self.chains, dtype=np.int32), self._mesh, 0)
         self._moments = devices.place(progress.moments, self._mesh, 0)
@@ -60,9 +63,11 @@ class Ensemble:
 
     def close_batch(self) -> Cells:
         """The moments since the last call."""
-        now, moments = self.progress, devices.fetch(self._moments, self.chains, 0)
+        now = self.progress
+        moments = devices.fetch(self._moments, self.chains, 0)
         self._moments = devices.place(Moments(*map(np.zeros_like, moments)), self._mesh, 0)
-        steps, now.batch_start = now.step - now.batch_start, now.step
+        steps = now.step - now.batch_start
+        now.batch_start = now.step
         return Cells.of_chains(steps, *moments)
 
     def state(self) -> PyTree:

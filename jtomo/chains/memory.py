@@ -44,11 +44,16 @@ def available() -> int:
 
 def check(*, chains: int, draws: int, draw_bytes: float, state_bytes: float) -> None:
     """Refuse a run that cannot fit, and say what would. Sizes are for one chain."""
-    working, kept, free = _STATE_COPIES * state_bytes, _DRAW_COPIES * draw_bytes, available()
-    needed, most_chains = chains * (working + draws * kept), free // (working + draws * kept)
+    working = _STATE_COPIES * state_bytes
+    kept = _DRAW_COPIES * draw_bytes
+    free = available()
+    needed = chains * (working + draws * kept)
+    most_chains = free // (working + draws * kept)
     on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf) * jax.device_count()
     if chains * working > on_device:
-        needed, free, most_chains = chains * working, on_device, min(most_chains, on_device // working)
+        needed = chains * working
+        free = on_device
+        most_chains = min(most_chains, on_device // working)
     if needed <= free:
         return
     most_draws = (free / chains - working) // kept

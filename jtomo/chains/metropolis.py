@@ -17,7 +17,8 @@ def total(values: Float[Array, "... chain"]) -> Float[Array, " chain"]:
 
 def transform(matrix: Float[Array, "row column"], vectors: Float[Array, "column chain"]) -> Float[Array, "row chain"]:
     """matrix @ vectors, in a fixed order."""
-    columns, zeros = matrix.T[..., None], jnp.zeros((len(matrix), vectors.shape[1]), vectors.dtype)
+    columns = matrix.T[..., None]
+    zeros = jnp.zeros((len(matrix), vectors.shape[1]), vectors.dtype)
     return jax.lax.fori_loop(0, len(vectors), lambda i, sums: sums + columns[i] * vectors[i, None], zeros, unroll=8)
 
 

@@ -108,14 +108,16 @@ def binomial(
 
     sd = jnp.sqrt(trials * chance * (1 - chance))
     slope = 1.15 + 2.53 * sd
-    bend, mode = -0.0873 + 0.0248 * slope + 0.01 * chance, jnp.floor((trials + 1) * chance)
+    bend = -0.0873 + 0.0248 * slope + 0.01 * chance
+    mode = jnp.floor((trials + 1) * chance)
 
     def propose(turn: Array) -> tuple[Array, Array]:
         centred = stream.uniform(batch, dtype, 2 * turn + 1) - 0.5
         edge = 0.5 - jnp.abs(centred)
         count = jnp.floor((2 * bend / edge + slope) * centred + trials * chance + 0.5)
         height = stream.uniform(batch, dtype, 2 * turn + 2) * (2.83 + 5.1 / slope) * sd / (bend / edge**2 + slope)
-        change, failures = jnp.clip(count, 0, trials) - mode, trials - mode + 1
+        change = jnp.clip(count, 0, trials) - mode
+        failures = trials - mode + 1
         log_mass = change * jnp.log(odds * failures / (mode + 1))
         log_mass -= log_rising_excess(mode + 1, change) + log_rising_excess(failures, -change)
         return count, (count >= 0) & (count <= trials) & (jnp.log(height) <= log_mass)

@@ -19,7 +19,8 @@ def demo(
 ) -> None:
     """A built-in example. It also saves its inputs, as templates for your own."""
     module = import_module(f"jtomo.cli.{job}")
-    command, (about, settings) = getattr(module, job), module.DEMO
+    command = getattr(module, job)
+    about, settings = module.DEMO
     folder = options.out / "inputs" / job
     inputs = {example.stem: folder / example.name for example in sorted((EXAMPLES / job).glob("*.csv"))}
     try:

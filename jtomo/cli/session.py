@@ -32,7 +32,9 @@ class Session:
     """One run of a command that reads `inputs`, and writes `outputs` beside the usual results."""
 
     def __init__(self, options: Files, inputs: Iterable[Path | None], outputs: Iterable[str] = ()) -> None:
-        self.options, self._began, self._writes = options, time.perf_counter(), True
+        self.options = options
+        self._began = time.perf_counter()
+        self._writes = True
         network = options.network if isinstance(options, OnNetwork) else None
         given = [split_part(path)[0] for path in (*inputs, network) if path is not None]
         self._inputs = [file for path in given for file in (path.iterdir() if path.is_dir() else [path])]
@@ -78,7 +80,9 @@ class Session:
         raise typer.Exit(0 if result.converged else 3)
 
     def _write(self, result: Result, routes: Routes | None) -> None:
-        options, seconds, job = self.options, result.summary["seconds"], result.summary["job"]
+        options = self.options
+        seconds = result.summary["seconds"]
+        job = result.summary["job"]
         reading = time.perf_counter() - self._began - seconds["total"]
         seconds.update(setup=round(seconds["setup"] + reading, 6), total=round(seconds["total"] + reading, 6))
         if isinstance(options, OnRoutes):
@@ -114,7 +118,8 @@ class Session:
         if isinstance(options, OnLinks) and options.geojson and self.network is not None:
             exports.write_geojson(result, self.network, folder / "links.geojson")
         if isinstance(options, OnRoutes) and options.sumo_draw is not None and routes is not None:
-            path, seconds = folder / f"draw_{options.sumo_draw}.rou.xml", 60 * (period_minutes(result) or 60)
+            path = folder / f"draw_{options.sumo_draw}.rou.xml"
+            seconds = 60 * (period_minutes(result) or 60)
             try:
                 exports.write_sumo_routes(result, routes, path, draw=options.sumo_draw, period_seconds=seconds)
             except InputError as error:

@@ -24,8 +24,10 @@ def balance(series: Series, flows: Float[np.ndarray, "period route"]) -> Float[n
 
 def reconcile(series: Series) -> Series:
     """Refuse exact counts that contradict each other. Where only the survey contradicts them, it gives way."""
-    survey, routes = series.survey.copy(), series.survey.shape[1]
-    start, changed = np.where(series.surveyed, survey, series.typical_flow).ravel(), set()
+    survey = series.survey.copy()
+    routes = series.survey.shape[1]
+    start = np.where(series.surveyed, survey, series.typical_flow).ravel()
+    changed = set()
     for rows, cells, matrix in _blocks(series):
         counts, surveyed = series.counts.flat[rows], series.surveyed.flat[cells]
         if _meet(matrix, counts, start[cells], surveyed)[1]:
@@ -47,7 +49,9 @@ def reconcile(series: Series) -> Series:
 
 def _blocks(series: Series) -> Iterator[tuple[Int[np.ndarray, " row"], Int[np.ndarray, " cell"], sparse.csr_array]]:
     """The exact counts and their cells, in runs of periods that no lag ties to any other."""
-    rows, (periods, links), routes = np.flatnonzero(series.exact), series.counts.shape, series.survey.shape[1]
+    rows = np.flatnonzero(series.exact)
+    periods, links = series.counts.shape
+    routes = series.survey.shape[1]
     exact = series.crossings[rows]
     row, cell = exact.nonzero()
     ties = sparse.coo_array((np.ones(len(row)), (rows[row] // links, cell // routes)), shape=(periods, periods))
@@ -77,7 +81,8 @@ def _meet(
 
 def _contradiction(series: Series, rows: Int[np.ndarray, " row"], change: float) -> InputError:
     periods, links = np.divmod(rows, series.counts.shape[1])
-    labels, names = series.timeline.labels(periods), [series.problem.routes.links[link] for link in links]
+    labels = series.timeline.labels(periods)
+    names = [series.problem.routes.links[link] for link in links]
     return series.problem.counts.source.error(
         zip(labels, names, strict=True),
         f"no flows can give the counts on link {listing(dict.fromkeys(names))} in period "

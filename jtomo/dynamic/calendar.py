@@ -34,7 +34,8 @@ class Calendar:
     def label(self, slot: int) -> Any:
         """The data's own label, or else one written like the last before it."""
         before = max(int(np.searchsorted(self.slots, slot, side="right")) - 1, 0)
-        label, later = self.labels[before], int(slot - self.slots[before]) * self.step
+        label = self.labels[before]
+        later = int(slot - self.slots[before]) * self.step
         if later == 0 or self.unit == "number":
             return label + later if later else label
         iso = _ISO.fullmatch(label)

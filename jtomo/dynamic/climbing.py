@@ -37,7 +37,8 @@ def log_posterior(design: Design, prior: Prior, position: Float[Array, " size"])
 
 def begin(positions: Float[np.ndarray, "start size"]) -> Climb:
     shapes = jax.eval_shape(jax.vmap(_LBFGS.init), positions)
-    memory, zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes), np.zeros_like(positions)
+    memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    zeros = np.zeros_like(positions)
     arrays: list[Any] = [positions, np.full(len(positions), np.inf), zeros, zeros, np.zeros(len(positions)), memory]
     return Climb(*arrays)
 

@@ -78,8 +78,10 @@ class Design(eqx.Module):
 
     def state_space(self, parameters: Parameters) -> kalman.StateSpace:
         sizes, routes = self.sizes, self.sizes.deviations
-        factor_sd, factor_memory = parameters.factor_sd[self.factor_kinds], parameters.factor_memory[self.factor_kinds]
-        noise, nothing = self.noise(parameters)[:, : sizes.noises], jnp.zeros(sizes.carried)
+        factor_sd = parameters.factor_sd[self.factor_kinds]
+        factor_memory = parameters.factor_memory[self.factor_kinds]
+        noise = self.noise(parameters)[:, : sizes.noises]
+        nothing = jnp.zeros(sizes.carried)
         spread = self.start[1, :routes] + parameters.noise_sd**2 / jnp.maximum(1 - parameters.memory**2, 0.1)
         mean = jnp.zeros(sum(sizes)).at[:routes].set(self.start[0, :routes])
         variance = jnp.concatenate([spread, jnp.ones(sizes.levels), factor_sd**2, noise[0], nothing])
@@ -94,7 +96,8 @@ class Design(eqx.Module):
                 noise[period],
                 nothing,
             ]
-            shocks, own = kalman.Diagonal(moves * jnp.concatenate(shocks)), parameters.transition
+            shocks = kalman.Diagonal(moves * jnp.concatenate(shocks))
+            own = parameters.transition
             if own.ndim == 1:
                 own = own * self.growth[period, :routes]
                 if not sizes.carried:
@@ -114,7 +117,9 @@ class Design(eqx.Module):
 
     def signal(self, period: Array, state: Float[Array, " state"]) -> Float[Array, " route"]:
         """What a period's state adds to its flows, apart from ε."""
-        first, levels, shared = self.sizes.deviations, self.sizes.levels, self.scale[period] * (self.loading @ state)
+        first = self.sizes.deviations
+        levels = self.sizes.levels
+        shared = self.scale[period] * (self.loading @ state)
         return shared + self.level_scale[period] * state[first : first + levels] if levels else shared
 
     def smooth(self, parameters: Parameters) -> Smoothed:
@@ -132,12 +137,16 @@ class Design(eqx.Module):
 
     def draw(self, key: Key[Array, ""], parameters: Parameters) -> Trajectory:
         """Draw the states, then share what they leave of each observation between ε and the count's error."""
-        keys, model = jax.random.split(key, 3), self.state_space(parameters)
+        keys = jax.random.split(key, 3)
+        model = self.state_space(parameters)
         states = kalman.sample(keys[0], model, self.values)
-        by_period, count_variance, (row, cell) = states[self.last_step], self.count_variance(parameters), self.terms
+        by_period = states[self.last_step]
+        count_variance = self.count_variance(parameters)
+        row, cell = self.terms
         flows = self.offset + jax.vmap(self.signal)(jnp.arange(len(by_period)), by_period)
         if self.sizes.noises:
-            variance, first = jnp.zeros(flows.size), sum(self.sizes[:3])
+            variance = jnp.zeros(flows.size)
+            first = sum(self.sizes[:3])
             flows += by_period[:, first : first + self.sizes.noises]
         else:
             variance = self.noise(parameters).ravel()

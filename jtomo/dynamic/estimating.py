@@ -84,7 +84,8 @@ def estimate(
     counts = problem.counts
     fitted, held_out = counts.hold_out(holdout, host_generator(key, 2))
     problem = replace(problem, counts=fitted)
-    series, sampled = reconcile(Series.of(problem, season, count_error, forecast)), method != "map"
+    series = reconcile(Series.of(problem, season, count_error, forecast))
+    sampled = method != "map"
     setup = DynamicModel.of(series, model, transition, noise, count_error, sampled)
     starts = 2 if sampled else sampling.chains or (4 if setup.work < _LIGHT_WORK else 2)
     setup.check_memory(sampling.chains or SUPERCHAINS if sampled else starts)
@@ -94,17 +95,17 @@ def estimate(
     mode = find_mode(setup, starts, host_generator(key), clock, np.inf if sampled else sampling.time_limit)
     if sampled:
         run = sample(setup, mode, key, options, sampling, clock)
-        fit, kept, draws = moments.of_draws(run.draws["flows"]), run.draws, labelled(setup, run)
+        fit = moments.of_draws(run.draws["flows"])
+        kept = run.draws
+        draws = labelled(setup, run)
         converged, details = run.converged, run.details
         warnings += run.warnings + (divergence_warnings(run) if method == "nuts" else [])
     else:
-        fit, kept, draws, converged, details = (
-            moments.at_mode(setup, mode),
-            {},
-            None,
-            mode.converged,
-            mode.details,
-        )
+        fit = moments.at_mode(setup, mode)
+        kept = {}
+        draws = None
+        converged = mode.converged
+        details = mode.details
     if not mode.converged:
         cause = "ran out of time" if clock.elapsed > sampling.time_limit and not sampled else "did not settle"
         warnings.append(f"Not converged: the search for the mode {cause}. Try more --max-seconds, or --count-error.")

@@ -45,10 +45,12 @@ def find_mode(model: DynamicModel, starts: int, generator: np.random.Generator, 
     def climb_from(positions: np.ndarray, design: Design, most: int) -> tuple[Mode, np.ndarray]:
         climb, evaluations = climbing.begin(positions), 0
         while evaluations < most and not climb.arrived.all():
-            climb, evaluations = devices.map_starts(climbing.advance, (design, model.prior), climb), evaluations + 1
+            climb = devices.map_starts(climbing.advance, (design, model.prior), climb)
+            evaluations = evaluations + 1
             if devices.largest(clock.elapsed)[0] > seconds:
                 break
-        best, ends = int(climb.loss.argmin()), np.asarray(climb.position)
+        best = int(climb.loss.argmin())
+        ends = np.asarray(climb.position)
         parameters = jax.device_get(_parameters(model.prior, ends[best]))
         details = {"starts": starts, "evaluations": evaluations, "log_posteriors": (-climb.loss).tolist()}
         smoothed = jax.device_get(_smooth(design, parameters))
@@ -63,7 +65,8 @@ def find_mode(model: DynamicModel, starts: int, generator: np.random.Generator, 
 
 def _resized(model: DynamicModel, smoothed: Smoothed) -> Float[np.ndarray, "period route"]:
     """The root mean square of each flow without its white noise, which is positive even where the mean is not."""
-    mean, first = np.maximum(smoothed.signal, 0), model.profile.first
+    mean = np.maximum(smoothed.signal, 0)
+    first = model.profile.first
     variance = np.clip(smoothed.signal_variance, 0, np.maximum(mean, model.profile.usual) ** 2)
     most = np.fmax(first * _MOST_RESIZING, model.series.survey)
     return np.clip(np.sqrt(mean**2 + variance), first / _MOST_RESIZING, most)

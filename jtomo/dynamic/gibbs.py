@@ -60,8 +60,12 @@ class Gibbs(Sampler):
 
         The prior of F_jj is not quite normal and the prior of F favours stability, so Metropolis steps correct for both.
         """
-        keys, memory, routes = jax.random.split(key, 3), self.held.memory, len(noise)
-        before, after, normals = deviations[:-1], deviations[1:], jax.random.normal(keys[0], old.shape)
+        keys = jax.random.split(key, 3)
+        memory = self.held.memory
+        routes = len(noise)
+        before = deviations[:-1]
+        after = deviations[1:]
+        normals = jax.random.normal(keys[0], old.shape)
         weights = 1 / (noise[None] * self.design.volatility[1:])
         if old.ndim == 1:
             precision = (weights * before**2).sum(axis=0) + OWN_SD**-2
@@ -75,7 +79,8 @@ class Gibbs(Sampler):
             return solve_triangular(root.T, whitened + normal, lower=False)
 
         own = jnp.eye(routes, dtype=bool)
-        sds, moments = jnp.where(own, OWN_SD, self.prior.cross_sd), (weights * after).T @ before
+        sds = jnp.where(own, OWN_SD, self.prior.cross_sd)
+        moments = (weights * after).T @ before
         new = jax.vmap(row)(sds, own * memory, moments, weights.T, normals)
         gain = self._own_correction(jnp.diagonal(new)) - self._own_correction(jnp.diagonal(old))
         new = jnp.where((jnp.log(jax.random.uniform(keys[1], (routes,))) < gain)[:, None], new, old)
@@ -90,7 +95,8 @@ class Gibbs(Sampler):
         return jnp.where(inside, squares / (2 * OWN_SD**2) - jnp.log1p(-(own**2)), -jnp.inf)
 
     def _noise(self, stream: Stream, trajectory: Trajectory, transition: Array) -> Float[Array, "chain route"]:
-        before, after = trajectory.deviations[:, :-1], trajectory.deviations[:, 1:]
+        before = trajectory.deviations[:, :-1]
+        after = trajectory.deviations[:, 1:]
         if transition.ndim == 2:
             shocks = after - before * transition[:, None] * self.design.growth[None, 1:]
         else:

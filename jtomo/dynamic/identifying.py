@@ -17,7 +17,9 @@ def identify(series: Series) -> tuple[pd.DataFrame, list[str]]:
     columns = incidence.tocsc()
     crossed = (np.split(part, columns.indptr[1:-1]) for part in (columns.indices, columns.data))
     group = pd.Series([links.tobytes() + times.tobytes() for links, times in zip(*crossed, strict=True)]).factorize()[0]
-    ids, surveyed, uncounted = np.array(routes.ids, object), series.surveyed.sum(axis=0), np.diff(columns.indptr) == 0
+    ids = np.array(routes.ids, object)
+    surveyed = series.surveyed.sum(axis=0)
+    uncounted = np.diff(columns.indptr) == 0
     table = pd.DataFrame({"route": ids, "identified": identified, "group": group + 1, "periods_surveyed": surveyed})
 
     def rests_on(chosen: np.ndarray) -> str:
@@ -25,7 +27,8 @@ def identify(series: Series) -> tuple[pd.DataFrame, list[str]]:
             return "the survey, and on its pattern still holding"
         return "the prior where no survey saw them, so read the intervals and not the estimates"
 
-    warnings, alike = [], (np.bincount(group)[group] > 1) & ~uncounted
+    warnings = []
+    alike = (np.bincount(group)[group] > 1) & ~uncounted
     if uncounted.any():
         warnings.append(f"No counter sees route {listing(ids[uncounted])}. These flows rest on {rests_on(uncounted)}.")
     if alike.any():

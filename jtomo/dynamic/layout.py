@@ -45,7 +45,8 @@ class Layout:
     @classmethod
     def of(cls, series: Series, relative: bool, needs_deviations: bool) -> Self:
         routes, lags = series.problem.routes, series.problem.lags
-        count, longest = len(routes), np.zeros(len(routes), np.int64)
+        count = len(routes)
+        longest = np.zeros(len(routes), np.int64)
         np.maximum.at(longest, lags.route, lags.lag)
         most_levels = _MOST_LEVELS if series.surveyed.any(axis=0).all() else MOST_DEVIATIONS
         deviations = count * (needs_deviations or count <= MOST_DEVIATIONS)
@@ -62,7 +63,8 @@ class Layout:
 def _members(zones: object) -> sparse.csr_array:
     """Routes by zone, for the zones that have more than one route but not all of them."""
     zone = pd.Series(zones).factorize()[0]
-    members, size = sparse.csr_array((np.ones(len(zone)), (np.arange(len(zone)), zone))), np.bincount(zone)
+    members = sparse.csr_array((np.ones(len(zone)), (np.arange(len(zone)), zone)))
+    size = np.bincount(zone)
     return members[:, (size > 1) & (size < len(zone))]
 
 
@@ -81,7 +83,8 @@ class Steps:
 
     @classmethod
     def of(cls, series: Series, layout: Layout) -> Self:
-        (periods, links), routes = series.counts.shape, series.survey.shape[1]
+        periods, links = series.counts.shape
+        routes = series.survey.shape[1]
         known, rest = series.known_part(series.crossings)
         counted = series.measured & ((np.diff(rest.indptr) > 0).reshape(periods, links) | ~series.exact)
         width = _cheapest_width(counted.sum(axis=1), series.surveyed.sum(axis=1), sum(layout.sizes))
@@ -95,7 +98,8 @@ class Steps:
         first = (steps.cumsum() - steps)[:, None] * width - 1
         count_places = (first + counted.cumsum(axis=1))[counted]
         survey_places = (first + width * counting[:, None] + surveyed.cumsum(axis=1))[surveyed]
-        places, size = np.r_[count_places, survey_places], steps.sum() * width
+        places = np.r_[count_places, survey_places]
+        size = steps.sum() * width
 
         def placed(of_counts: np.ndarray, of_survey: np.ndarray, empty: float) -> np.ndarray:
             values = np.full(size, empty)

@@ -67,7 +67,8 @@ class DynamicModel:
     @property
     def work(self) -> float:
         """About how many multiplications one pass of the filter takes."""
-        (steps, width), states = self.steps.values.shape, sum(self.layout.sizes)
+        steps, width = self.steps.values.shape
+        states = sum(self.layout.sizes)
         return pass_cost(steps, width, states) + self._dense * steps * states**3
 
     @property
@@ -75,7 +76,8 @@ class DynamicModel:
         return self.prior.transition == "full" or self.layout.sizes.carried > 0
 
     def check_memory(self, chains: int) -> None:
-        (steps, width), states = self.steps.values.shape, sum(self.layout.sizes)
+        steps, width = self.steps.values.shape
+        states = sum(self.layout.sizes)
         each = 8 * steps * ((2 + 3 * self._dense) * states**2 + 4 * width * (states + width))
         if (needed := (chains + 1) * each) > (free := memory.available()):
             fewer = f"--chains {free // each - 1}, " if free // each > 1 else ""
@@ -101,9 +103,13 @@ class DynamicModel:
             unexplained = self.profile.variance * flows**2 + (0 if sizes.levels else self.level_scale**2)
             # Without the error of rounding, a route that is always 0 would have an unbounded likelihood.
             parts = np.stack([flows, flows**2, unexplained + self.series.least_flow**2 / 3])
-            offset, start, volatility = usual, np.zeros((2, usual.shape[1])), _volatility(flows / usual)
+            offset = usual
+            start = np.zeros((2, usual.shape[1]))
+            volatility = _volatility(flows / usual)
         else:
-            offset, parts, volatility = np.zeros(flows.shape), np.zeros((3, *flows.shape)), np.ones(flows.shape)
+            offset = np.zeros(flows.shape)
+            parts = np.zeros((3, *flows.shape))
+            volatility = np.ones(flows.shape)
             start = np.stack([usual[0], self.prior.units**2])
         on_state, on_noise = self.linear(self.steps.sums, self.steps.period.repeat(width))
         observed_parts = np.zeros((3, steps * width, width))
@@ -136,7 +142,9 @@ class DynamicModel:
 
     def linear(self, sums: sparse.csr_array, period: Int[np.ndarray, " sum"]) -> Linear:
         """Write each sum of cells in terms of the state of its own `period`."""
-        sizes, terms, shape = self.layout.sizes, sums.tocoo(), (sums.shape[0], sum(self.layout.sizes))
+        sizes = self.layout.sizes
+        terms = sums.tocoo()
+        shape = sums.shape[0], sum(self.layout.sizes)
         scale = self.scale
         departure, route = np.divmod(terms.col, scale.shape[1])
         lag = period[terms.row] - departure
@@ -154,7 +162,9 @@ class DynamicModel:
 
     def _carry(self) -> Float[np.ndarray, "period carried state"]:
         """Each carried flow of a period, in terms of the state of the period before."""
-        (periods, routes), layout, states = self.scale.shape, self.layout, sum(self.layout.sizes)
+        periods, routes = self.scale.shape
+        layout = self.layout
+        states = sum(self.layout.sizes)
         route = np.repeat(np.arange(routes), layout.longest_lags)
         lag = np.arange(states - len(route), states) - layout.first_carried[route] + 1
         period = np.arange(periods).repeat(len(route))

@@ -22,7 +22,9 @@ class Moments(NamedTuple):
 
 def at_mode(model: DynamicModel, mode: Mode) -> Moments:
     """Given a period's state s, its counts y = H s + G ε + error tell about ε through the gain D Gᵀ R⁻¹."""
-    design, (periods, routes), width = mode.design, mode.design.scale.shape, mode.design.values.shape[1]
+    design = mode.design
+    periods, routes = mode.design.scale.shape
+    width = mode.design.values.shape[1]
     (means, covariances), _, _, noise, errors = mode.smoothed
     first = np.searchsorted(design.period, np.arange(periods))
     rows = (first[:, None] * width + np.arange(width)).ravel()
@@ -33,7 +35,8 @@ def at_mode(model: DynamicModel, mode: Mode) -> Moments:
     left = np.einsum("tij,tj->ti", whiteners, np.nan_to_num(design.values[first]))
     left -= np.einsum("tin,tn->ti", observation, means)
 
-    cells, period = sparse.eye_array(periods * routes, format="csr"), np.arange(periods).repeat(routes)
+    cells = sparse.eye_array(periods * routes, format="csr")
+    period = np.arange(periods).repeat(routes)
     on_state = model.linear(cells, period).on_state.tocoo()
     mean = np.bincount(on_state.row, on_state.data * means[period[on_state.row], on_state.col], len(period))
     mean += design.offset.ravel() + cross @ np.einsum("tij,ti->tj", whiteners, left).ravel()
@@ -41,7 +44,8 @@ def at_mode(model: DynamicModel, mode: Mode) -> Moments:
     def variance(sums: sparse.csr_array) -> np.ndarray:
         size = sums.shape[0] // periods
         on_state, on_noise = model.linear(sums, np.arange(periods).repeat(size))
-        shared, variances = on_noise @ cross, (on_noise.power(2) @ noise.ravel()).reshape(periods, size)
+        shared = on_noise @ cross
+        variances = (on_noise.power(2) @ noise.ravel()).reshape(periods, size)
         for t in range(periods):
             own = slice(t * size, (t + 1) * size)
             gain = shared[own, t * width : (t + 1) * width] @ whiteners[t].T

@@ -59,7 +59,8 @@ class Prior(eqx.Module):
     def blocks(self) -> list[int]:
         """How many coordinates the count error, the noise, F's diagonal and the rest of F take."""
         routes = len(self.units)
-        own, cross = routes * (self.transition != "historical"), routes * (routes - 1) * (self.transition == "full")
+        own = routes * (self.transition != "historical")
+        cross = routes * (routes - 1) * (self.transition == "full")
         return [int(self.count_error is None), routes * (self.noise is None), own, cross]
 
     @property
@@ -72,7 +73,9 @@ class Prior(eqx.Module):
 
     def parameters(self, position: Float[Array, " size"]) -> Parameters:
         shared, error, noise, own, cross = self._split(position)
-        memories, scales, routes = jnp.tanh(shared[:4]), jnp.exp(shared[4:]), len(self.units)
+        memories = jnp.tanh(shared[:4])
+        scales = jnp.exp(shared[4:])
+        routes = len(self.units)
         transition = jnp.tanh(shared[0] + OWN_SD * own) if self.transition != "historical" else jnp.ones(routes)
         if self.transition == "full":
             off_diagonal = np.nonzero(~np.eye(routes, dtype=bool))
@@ -91,7 +94,8 @@ class Prior(eqx.Module):
 
     def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
         shared, error, noise, own, cross = self._split(position)
-        normal, log_variances = jnp.concatenate([(shared - _MEDIANS) / _SPREADS, own, cross]), jnp.r_[error, noise]
+        normal = jnp.concatenate([(shared - _MEDIANS) / _SPREADS, own, cross])
+        log_variances = jnp.r_[error, noise]
         density = -(normal**2).sum() / 2 - VARIANCE_SHAPE * (log_variances + jnp.exp(-log_variances)).sum()
         return density + self.log_stability(self.parameters(position).transition)
 

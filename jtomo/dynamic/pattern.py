@@ -45,13 +45,15 @@ class _Regression:
         self.evidence = np.zeros(self.mean.shape[:2])
 
     def predict(self, basis: Float[np.ndarray, " curve"]) -> Float[np.ndarray, "2 route"]:
-        weights, means = special.softmax(self.evidence, axis=0), self.mean @ basis
+        weights = special.softmax(self.evidence, axis=0)
+        means = self.mean @ basis
         mean = (weights * means).sum(axis=0)
         return np.stack([mean, (weights * (self.covariance @ basis @ basis + (means - mean) ** 2)).sum(axis=0)])
 
     def see(self, basis: np.ndarray, values: Float[np.ndarray, " route"], noise: Float[np.ndarray, " route"]) -> None:
         cross, seen = self.covariance @ basis, ~np.isnan(values)
-        spread, surprise = cross @ basis + noise, np.nan_to_num(values - self.mean @ basis)
+        spread = cross @ basis + noise
+        surprise = np.nan_to_num(values - self.mean @ basis)
         gain = cross * (seen / spread)[..., None]
         self.mean += gain * surprise[..., None]
         self.covariance -= gain[..., None] * cross[..., None, :]
@@ -70,8 +72,11 @@ def fit_pattern(series: Series, expected: Float[np.ndarray, "period route"]) -> 
     periods, routes = (np.flatnonzero(series.surveyed.any(axis=axis)) for axis in (1, 0))
     if not len(routes):
         return Pattern(ratio, variance)
-    slots, season, expected = series.timeline.slots, series.timeline.season, expected[:, routes]
-    excess, sizes = series.survey[:, routes] / expected - 1, expected[periods].mean(axis=0) / expected[periods].mean()
+    slots = series.timeline.slots
+    season = series.timeline.season
+    expected = expected[:, routes]
+    excess = series.survey[:, routes] / expected - 1
+    sizes = expected[periods].mean(axis=0) / expected[periods].mean()
     knots = np.unique(slots[periods] % season)
     knots = knots[:: -(-len(knots) // _MOST_KNOTS)]
 

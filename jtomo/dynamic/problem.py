@@ -54,7 +54,8 @@ class DynamicProblem:
         """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route) and lags
         (link, route). NaN means not measured, and a survey shorter than the counts covers their first periods.
         """
-        measured, routes = Counts.from_array(counts, sd), Routes.from_incidence(incidence)
+        measured = Counts.from_array(counts, sd)
+        routes = Routes.from_incidence(incidence)
         if np.shape(incidence)[0] != len(measured.links):
             raise InputError(f"The incidence matrix needs a row for each of {len(measured.links)} counted links.")
         periods = len(measured.periods)

@@ -31,8 +31,10 @@ class Profile(NamedTuple):
 
 def fit_profile(series: Series) -> Profile:
     expected, informed = _scaled_to_counts(series)
-    pattern, shape = fit_pattern(series, expected), _seasonal_mean(np.log(expected), informed, series.timeline)
-    usual, seen = np.exp(shape) * pattern.ratio, series.surveyed.any(axis=0)
+    pattern = fit_pattern(series, expected)
+    shape = _seasonal_mean(np.log(expected), informed, series.timeline)
+    usual = np.exp(shape) * pattern.ratio
+    seen = series.surveyed.any(axis=0)
     drift = _drift(np.log(expected) - shape, informed & series.surveyed, informed & ~series.surveyed)
     # A count of 0 does not mean that the flow had no variance, so the usual flow has a share in each size.
     first = np.sqrt(0.8 * np.where(informed, expected * pattern.ratio, usual) ** 2 + 0.2 * usual**2)
@@ -74,7 +76,8 @@ def _scaled_to_counts(series: Series) -> tuple[Float[np.ndarray, "period route"]
     complete = (np.diff(rest.indptr) == 0) & np.tile(series.measured.any(axis=0), len(series.timeline))
     counts = np.where(complete, implied, series.counts.ravel())
     rows = np.flatnonzero(~np.isnan(counts) & (np.diff(series.crossings.indptr) > 0))
-    matrix, counts = series.crossings[rows], np.maximum(counts[rows], series.least_flow)
+    matrix = series.crossings[rows]
+    counts = np.maximum(counts[rows], series.least_flow)
     back, crossed = matrix.T.tocsr(), matrix.sum(axis=0)
     for _ in range(_SCALINGS):
         change = back @ np.log(counts / (matrix @ flows)) / np.maximum(crossed, 1)
@@ -95,7 +98,9 @@ def _seasonal_mean(
     level = np.average(values, axis=0, weights=weights)
     if timeline.season == 1:
         return np.broadcast_to(level, values.shape)
-    slots, season, weighted = timeline.slots, timeline.season, weights * (values - level)
+    slots = timeline.slots
+    season = timeline.season
+    weighted = weights * (values - level)
     phases, phase = np.unique(slots % season, return_inverse=True)
     totals = np.zeros((len(phases), 2 * values.shape[1]))
     np.add.at(totals, phase, np.c_[weighted, weights])

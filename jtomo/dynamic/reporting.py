@@ -23,20 +23,24 @@ def flow_tables(model: DynamicModel, moments: Moments, level: float) -> dict[str
     variance = moments.variance(series.known_part(cells)[1])
     least = 0.05 * np.minimum(np.sqrt(variance).reshape(periods, -1), model.profile.usual) + 1e-9 * series.least_flow
     flows = balance(series, np.maximum(moments.mean, least)).ravel()
-    ceilings, whole = _ceilings(series), not np.nansum(np.c_[series.counts, series.survey] % 1)
+    ceilings = _ceilings(series)
+    whole = not np.nansum(np.c_[series.counts, series.survey] % 1)
     rounding = 10 * EXACTNESS * np.fmax.reduce(np.c_[series.counts, series.survey], axis=None)
 
     def summed(sums: sparse.csr_array, fixed: Any = False, variance: np.ndarray | None = None) -> Estimates:
         """The part that the survey did not see gets a Gamma law with its moments."""
         known, rest = series.known_part(sums)
-        variance, mean = moments.variance(rest) if variance is None else variance, rest @ flows
+        variance = moments.variance(rest) if variance is None else variance
+        mean = rest @ flows
         # What remains of the variance of a flow that the counts fix is the error that exact counts were lent.
         slight = np.sqrt(variance) < np.minimum(
             rounding, 0.01 * np.sqrt(series.dispersion * (mean + series.least_flow))
         )
         most = rest @ ceilings
         _, sd, lower, upper = from_gamma(mean, np.where(fixed | slight | (most == 0), 0, variance), level)
-        estimate, lower, upper = known + mean, known + lower, known + np.minimum(upper, most)
+        estimate = known + mean
+        lower = known + lower
+        upper = known + np.minimum(upper, most)
         if whole:
             estimate = np.where((sd == 0) & (np.abs(estimate - estimate.round()) < 1e-3), estimate.round(), estimate)
             lower, upper = lower.round(), upper.round()
@@ -46,7 +50,8 @@ def flow_tables(model: DynamicModel, moments: Moments, level: float) -> dict[str
     def during(estimates: Estimates, chosen: np.ndarray) -> Estimates:
         return Estimates(*(column[chosen] for column in estimates))
 
-    by_route, labels = summed(cells, variance=variance), timeline.labels(shown)
+    by_route = summed(cells, variance=variance)
+    labels = timeline.labels(shown)
     pairs = sparse.kron(sparse.eye_array(periods), routes.pair_incidence(), format="csr")
     by_pair = by_route if len(routes.pairs) == len(routes) else summed(pairs)
     by_link = summed(series.crossings, series.exact.ravel())
@@ -64,7 +69,8 @@ def flow_tables(model: DynamicModel, moments: Moments, level: float) -> dict[str
 def _ceilings(series: Series) -> Float[np.ndarray, " cell"]:
     """The least that any exact count leaves for each flow."""
     known, rest = series.known_part(series.crossings)
-    terms, ceilings = rest.tocoo(), np.full(series.survey.size, np.inf)
+    terms = rest.tocoo()
+    ceilings = np.full(series.survey.size, np.inf)
     left = np.where(series.exact.ravel(), np.maximum(series.counts.ravel() - known, 0), np.inf)
     np.minimum.at(ceilings, terms.col, left[terms.row] / terms.data)
     return ceilings
@@ -72,8 +78,10 @@ def _ceilings(series: Series) -> Float[np.ndarray, " cell"]:
 
 def parameters_table(model: DynamicModel, summarise: Callable[[str], Estimates]) -> pd.DataFrame:
     """The parameters that this model has. `summarise` gives the estimates of a field of `Parameters`."""
-    prior, ids = model.prior, model.series.problem.routes.ids[: model.layout.sizes.deviations]
-    moves, kinds = prior.transition != "historical", ("overall", "origin", "destination")
+    prior = model.prior
+    ids = model.series.problem.routes.ids[: model.layout.sizes.deviations]
+    moves = prior.transition != "historical"
+    kinds = "overall", "origin", "destination"
     factors = [kind if number in model.layout.factor_kinds else "" for number, kind in enumerate(kinds)]
     entries = [f"{to}, {source}" for to in ids for source in ids] if prior.transition == "full" else ids
     names = {

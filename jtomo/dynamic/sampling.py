@@ -69,7 +69,8 @@ def labelled(model: DynamicModel, run: Run) -> xr.Dataset:
         variables["noise"] = ("route",), draws["noise"]
     if model.prior.count_error is None:
         variables["count_error"] = (), draws["count_error"]
-    ids, steps = series.problem.routes.ids, 1 + np.arange(len(timeline.coming))
+    ids = series.problem.routes.ids
+    steps = 1 + np.arange(len(timeline.coming))
     return posterior(variables, period=timeline.labels(timeline.shown), route=ids, source=ids, step=steps)
 
 
@@ -82,8 +83,10 @@ def _repeated(first: Any) -> Callable[[int], Any]:
 
 def _namer(model: DynamicModel, names: list[str], nuts: bool = False) -> Callable[[int], str]:
     """Words for the quantities that each sampler monitors, after `names`."""
-    ids, full = model.series.problem.routes.ids, model.prior.transition == "full"
-    noises, own = [f"noise[{route}]" for route in ids], [f"transition[{route}]" for route in ids]
+    ids = model.series.problem.routes.ids
+    full = model.prior.transition == "full"
+    noises = [f"noise[{route}]" for route in ids]
+    own = [f"transition[{route}]" for route in ids]
     entries = [(to, source) for to in ids for source in ids] if full else []
     if nuts:
         blocks = ["count_error"], noises, own, [f"transition[{to}, {source}]" for to, source in entries if to != source]

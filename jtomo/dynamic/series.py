@@ -51,7 +51,8 @@ class Series:
         sd = timeline.spread(pd.DataFrame(stated, columns=list(given.links)).reindex(columns=links).to_numpy())
         least = min(_SMALLEST_BASE, np.nanmean(counts) or 1)
         base = np.where(~np.isnan(counts) & np.isnan(sd) & (count_error != 0), np.fmax(counts, least), 0)
-        survey, warnings = timeline.spread(problem.survey), [*problem.notes, *timeline.notes, *warnings]
+        survey = timeline.spread(problem.survey)
+        warnings = [*problem.notes, *timeline.notes, *warnings]
         return cls(problem, timeline, _crossings(problem, timeline), counts, np.nan_to_num(sd), base, survey, warnings)
 
     @cached_property
@@ -75,7 +76,8 @@ class Series:
     def dispersion(self) -> float:
         """A first guess at variance ÷ mean, from the roughness of the quieter series. It is in the units of flow."""
         values = np.c_[self.counts, self.survey]
-        bends, means = np.abs(np.diff(values, 2, axis=0)), (values[2:] + values[1:-1] + values[:-2]) / 3
+        bends = np.abs(np.diff(values, 2, axis=0))
+        means = (values[2:] + values[1:-1] + values[:-2]) / 3
         ratios = np.ma.masked_invalid(bends**2 / np.where(means > 0, means, np.nan))
         ratios = np.ma.median(ratios, axis=0).compressed() / (6 * special.ndtri(0.75) ** 2) if len(bends) else bends
         ratios = ratios[ratios > 1e-12 * self.typical_flow]
@@ -95,17 +97,21 @@ class Series:
 
 
 def _crossings(problem: DynamicProblem, timeline: Timeline) -> sparse.csr_array:
-    incidence, lags, periods = problem.routes.incidence().tocoo(), problem.lags, len(timeline)
+    incidence = problem.routes.incidence().tocoo()
+    lags = problem.lags
+    periods = len(timeline)
     links, routes = incidence.shape
     entry = pd.Index(incidence.row.astype(np.int64) * routes + incidence.col).get_indexer(
         lags.link * routes + lags.route
     )
-    lag, always = np.zeros((periods, incidence.nnz), np.int64), lags.slot == ALWAYS
+    lag = np.zeros((periods, incidence.nnz), np.int64)
+    always = lags.slot == ALWAYS
     lag[:, entry[always]] = lags.lag[always]
     dated = np.isin(lags.slot, timeline.slots)
     lag[timeline.slots.searchsorted(lags.slot[dated]), entry[dated]] = lags.lag[dated]
     departure = np.arange(periods)[:, None]
     within = departure + lag < periods
-    rows, columns = (departure + lag) * links + incidence.row, departure * routes + incidence.col
+    rows = (departure + lag) * links + incidence.row
+    columns = departure * routes + incidence.col
     times = np.broadcast_to(incidence.data.astype(float), lag.shape)
     return sparse.csr_array((times[within], (rows[within], columns[within])), shape=(periods * links, periods * routes))

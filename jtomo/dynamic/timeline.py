@@ -38,7 +38,8 @@ class Timeline:
 
     @classmethod
     def of(cls, calendar: Calendar, season: int | None, longest_lag: int, forecast: int) -> Self:
-        given, closures = calendar.slots, _closures(calendar, season)
+        given = calendar.slots
+        closures = _closures(calendar, season)
         notes = [
             f"The series has a regular gap of {closed.sum()} periods {name}. It is taken as closed, and not reported."
             for closed, name in closures
@@ -49,8 +50,10 @@ class Timeline:
                 slots = slots[~closed[slots % len(closed)]]
             return slots
 
-        missing, hidden = [given[:0]], [np.arange(-longest_lag, 0)]
-        cycle, longest = max((len(closed) for closed, _ in closures), default=1), max(_LONGEST_GAP, len(given))
+        missing = [given[:0]]
+        hidden = [np.arange(-longest_lag, 0)]
+        cycle = max((len(closed) for closed, _ in closures), default=1)
+        longest = max(_LONGEST_GAP, len(given))
         for before in np.flatnonzero(np.diff(given) > 1).tolist():
             first, end = given[before] + 1, given[before + 1]
             gap = open_among(np.arange(first, min(end, first + (longest + 1) * cycle, first + 10 * _LONGEST_CYCLE)))

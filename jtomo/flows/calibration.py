@@ -93,7 +93,8 @@ def _descend(shared: tuple, start: tuple[PyTree, Array]) -> tuple[PyTree, Float[
     import optax  # Only here, since the command never needs it.
 
     data, likelihood, optimiser, steps, penalty, exact = shared
-    parameters, key = start[0], jax.random.wrap_key_data(start[1])
+    parameters = start[0]
+    key = jax.random.wrap_key_data(start[1])
     optimiser = optax.with_extra_args_support(optimiser)
 
     def loss(parameters: PyTree, key: Array | None = None) -> Array:

@@ -34,14 +34,18 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         links: Links whose users to list, by pair.
         suggestions: How many further counts to suggest.
     """
-    clock, routes, counts = Clock(), problem.routes, replace(problem.counts, sd=None)
+    clock = Clock()
+    routes = problem.routes
+    counts = replace(problem.counts, sd=None)
     if unknown := set(links) - set(routes.links):
         raise InputError(f"No route uses link {listing(sorted(unknown))}. Give --link an id from the routes.")
     used, ids = np.isin(counts.links, routes.links), np.array(routes.ids, object)
     model = FlowModel.of(replace(problem, counts=counts.only(used)), prior_weight=1.0)
-    system, counted = System(model), np.array(model.counts.links, object)
+    system = System(model)
+    counted = np.array(model.counts.links, object)
     conflicts = _conflicts(system)
-    redundant, fixed = _redundant(model.incidence), _fixed_flows(system, [where for where, _ in conflicts])
+    redundant = _redundant(model.incidence)
+    fixed = _fixed_flows(system, [where for where, _ in conflicts])
     unseen = model.group_of == model.groups
     alike = ~unseen & (np.bincount(model.group_of)[model.group_of] > 1)
     groups = pd.Series(ids[alike]).groupby(model.group_of[alike])
@@ -101,7 +105,8 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         "link_pairs": users,
         "next_counts": advice,
     }
-    options, said = {"links": list(links), "suggestions": suggestions}, [line for line in findings if line]
+    options = {"links": list(links), "suggestions": suggestions}
+    said = [line for line in findings if line]
     return Result(
         tables,
         summary(
@@ -121,7 +126,8 @@ def _conflicts(system: System) -> list[tuple[Bool[np.ndarray, "period link"], st
     """Conflicts that share no count: a few in the first period that has any, and one in each other."""
     found = []
     for period, values in enumerate(system.model.counts.values):
-        whole, rest = not (np.nan_to_num(values) % 1).any(), system
+        whole = not (np.nan_to_num(values) % 1).any()
+        rest = system
         while (conflict := rest.conflict(period, whole)) is not None:
             found.append(conflict)
             if len(found) >= _MOST_CONFLICTS:
@@ -135,14 +141,16 @@ def _conflicts(system: System) -> list[tuple[Bool[np.ndarray, "period link"], st
 
 def _redundant(incidence: sparse.csr_array) -> Bool[np.ndarray, " link"]:
     values, vectors = np.linalg.eigh((incidence @ incidence.T).toarray().astype(float))
-    span, links = vectors[:, values > 1e-10 * values.max()], np.arange(len(values))
+    span = vectors[:, values > 1e-10 * values.max()]
+    links = np.arange(len(values))
     return ~np.isin(links, swap_space(sparse.csc_array(span.T), links))
 
 
 def _fixed_flows(system: System, conflicts: list[np.ndarray]) -> Float[np.ndarray, "period route"]:
     """The flows that have one possible value, and NaN for the others."""
     model = system.model
-    fixed, sizes = np.full((model.periods, model.groups + 1), np.nan), np.bincount(model.group_of)[model.group_of]
+    fixed = np.full((model.periods, model.groups + 1), np.nan)
+    sizes = np.bincount(model.group_of)[model.group_of]
     for period, fibre in enumerate(system.product.fibres):
         if not any(where[period].any() for where in conflicts):
             fixed[period, :-1] = _pinned(fibre, model.grouped(model.prior))
@@ -151,7 +159,8 @@ def _fixed_flows(system: System, conflicts: list[np.ndarray]) -> Float[np.ndarra
 
 
 def _pinned(fibre: Fibre, means: np.ndarray) -> Float[np.ndarray, " group"]:
-    centre, matrix = fibre.centre(Laws(np.full(len(means), means.mean()))), fibre.matrix
+    centre = fibre.centre(Laws(np.full(len(means), means.mean())))
+    matrix = fibre.matrix
     if not (fibre.totals % 1).any() and (points := fibre.listed_points()) is not None:
         return np.where((points == points[0]).all(axis=0) & (matrix.sum(axis=0) > 0), points[0], np.nan)
     # Flows that the counts squeeze to zero fall away in the centre, and linear programs confirm it.
@@ -168,7 +177,8 @@ def _pinned(fibre: Fibre, means: np.ndarray) -> Float[np.ndarray, " group"]:
 
 def _users(model: FlowModel, links: Sequence[str]) -> pd.DataFrame:
     """The pairs that use each link, with the share of the pair's prior flow that does."""
-    routes, pairs = model.problem.routes, model.problem.routes.pair_incidence()
+    routes = model.problem.routes
+    pairs = model.problem.routes.pair_incidence()
     crossing = sparse.coo_array(
         routes.incidence(list(dict.fromkeys(links))).sign().multiply(model.prior[None]) @ pairs.T
     )

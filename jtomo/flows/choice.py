@@ -30,7 +30,8 @@ class LogitRouteChoice(eqx.Module):
     ) -> None:
         self.log_demand = jnp.log(jnp.broadcast_to(jnp.asarray(demand, float), len(routes.pairs)))
         self.log_dispersion = jnp.log(jnp.asarray(dispersion, float))
-        self.costs, self.pair_of = Fixed(jnp.asarray(costs, float)), routes.pair_of
+        self.costs = Fixed(jnp.asarray(costs, float))
+        self.pair_of = routes.pair_of
 
     @property
     def demand(self) -> Float[Array, " pair"]:

@@ -19,7 +19,8 @@ class CompleteData:
     def __init__(self, flows: Int[np.ndarray, "sweep period group chain"]) -> None:
         self.sweeps, self.periods, self.groups, self.chains = flows.shape
         codes, distinct = pd.factorize((flows.astype(np.int64) * self.groups + np.arange(self.groups)[:, None]).ravel())
-        self.codes, (self.value, self.group) = codes.reshape(flows.shape), np.divmod(distinct, self.groups)
+        self.codes = codes.reshape(flows.shape)
+        self.value, self.group = np.divmod(distinct, self.groups)
 
     @cached_property
     def weight(self) -> Float[np.ndarray, " pair"]:

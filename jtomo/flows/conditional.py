@@ -80,7 +80,9 @@ class ExactGradient(eqx.Module):
         model = FlowModel.of(problem)
         model.require_exact_counts("The exact gradient")
         system, means = System(model), model.grouped(model.prior)
-        self.points, self.group_of, self.sweeps = first_points(system, means, chains, key), model.group_of, sweeps
+        self.points = first_points(system, means, chains, key)
+        self.group_of = model.group_of
+        self.sweeps = sweeps
         self.conditional = Conditional.of(system, means, 0, self.points.T[:SUPERCHAINS])
 
     def __call__(

@@ -22,15 +22,23 @@ _MOST_POINTS, _MOST_ROUTES = 50_000, 30
 
 
 def posterior_mode(task: Task) -> Fit:
-    model, hyper, level, form = task.model, task.hyper, task.level, task.options["reconstruction"]
+    model = task.model
+    hyper = task.hyper
+    level = task.level
+    form = task.options["reconstruction"]
     check_choice("reconstruction", form, ("posterior", "entropy", "least-squares"))
-    incidence, counts = model.problem.routes.incidence(model.counts.links), model.counts.values
+    incidence = model.problem.routes.incidence(model.counts.links)
+    counts = model.counts.values
     weight, centre = hyper.scales.prior_weight, hyper.around.centre
-    shape, mean = weight * centre, model.shared_out(first_guess(model, hyper), centre)
+    shape = weight * centre
+    mean = model.shared_out(first_guess(model, hyper), centre)
     # The intervals surround the expected flows, since the most probable ones can be zero without being certain.
     laplace = Laplace.of(model, hyper, mean.copy(), _reconstruct(model, "entropy", mean, weight))
-    mode, approximate = np.maximum(shape - 1, 0) / weight, laplace.mean_variance()
-    variance, left, converged = approximate.copy(), model.group_of < model.groups, hyper.converged
+    mode = np.maximum(shape - 1, 0) / weight
+    approximate = laplace.mean_variance()
+    variance = approximate.copy()
+    left = model.group_of < model.groups
+    converged = hyper.converged
     flows = _reconstruct(model, form, centre if model.periods == 1 else mean, weight)
 
     with task.clock.phase("sampling"):
@@ -104,7 +112,8 @@ def _exact_mode(
     """EM (equation 7) with the exact E-step."""
     flows = [np.maximum(points, 0).astype(float) for points in listed]
     factorials = [special.gammaln(points + 1).sum(axis=1) for points in flows]
-    means, exposure = shape / weight, weight + sum(points[0] >= 0 for points in listed)
+    means = shape / weight
+    exposure = weight + sum(points[0] >= 0 for points in listed)
     for _ in range(MOST_STEPS):
         logs = np.log(np.maximum(means, 1e-200))
         expected = sum(

@@ -96,7 +96,8 @@ def estimate(
     System(flow_model).check(whole=False)
     task = Task(flow_model, key, options, sampling, clock)
     fit = _METHODS[method](task)
-    tables, warnings = fit.tables(flow_model, forecast), flow_model.warnings + fit.warnings
+    tables = fit.tables(flow_model, forecast)
+    warnings = flow_model.warnings + fit.warnings
     links = tables["link_flows"] = with_held_out(tables["link_flows"], counts, held_out)
     if flow_model.noisy.any():
         scores = disagreement(task.hyper)

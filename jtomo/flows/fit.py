@@ -56,7 +56,8 @@ class Fit:
 
     def tables(self, model: FlowModel, steps: int) -> dict[str, pd.DataFrame]:
         problem, routes, periods = model.problem, model.problem.routes, model.counts.periods
-        each, pairs = sparse.eye_array(len(routes), dtype=np.int64, format="csr"), routes.pair_incidence()
+        each = sparse.eye_array(len(routes), dtype=np.int64, format="csr")
+        pairs = routes.pair_incidence()
         links = list(dict.fromkeys([*routes.links, *problem.counts.links]))
         tables = {
             "route_means": table(self.means(each), route=routes.ids).assign(**self.route_columns),
@@ -68,14 +69,19 @@ class Fit:
             "parameters": parameter_table(self.parameters),
         }
         if problem.prior is not None:
-            tables["route_means"]["prior"], tables["od_means"]["prior"] = problem.prior, pairs @ problem.prior
+            tables["route_means"]["prior"] = problem.prior
+            tables["od_means"]["prior"] = pairs @ problem.prior
         return tables
 
 
 def fit_from_draws(task: Task, run: Run) -> Fit:
     """Summarise a run. Scales that were held at their estimates are reported from the normal approximation."""
-    model, hyper, level, generator = task.model, task.hyper, task.level, host_generator(task.key, 1)
-    draws, parameters = run.draws, parameters_at_mode(model, hyper, level)
+    model = task.model
+    hyper = task.hyper
+    level = task.level
+    generator = host_generator(task.key, 1)
+    draws = run.draws
+    parameters = parameters_at_mode(model, hyper, level)
     variables = {
         "route_mean": (["route"], draws["route_mean"]),
         "route_flow": (["period", "route"], draws["route_flow"]),
@@ -83,7 +89,8 @@ def fit_from_draws(task: Task, run: Run) -> Fit:
     for scale in model.sampled:
         variables[Scales._fields[scale]] = [], draws["scales"][..., scale]
     if model.grows:
-        factors, kind = np.exp(draws["effects"]), model.effect_kind[model.zone_effects]
+        factors = np.exp(draws["effects"])
+        kind = model.effect_kind[model.zone_effects]
         factors[..., 0] *= model.rescale
         variables["growth"] = [], factors[..., 0]
         variables["origin_growth"] = ["origin"], factors[..., kind == 1]

@@ -27,8 +27,10 @@ def whole_groups(model: FlowModel, sums: sparse.csr_array) -> tuple[sparse.csr_a
 
 
 def identification_warnings(model: FlowModel) -> list[str]:
-    ids, unseen = np.array(model.problem.routes.ids, object), model.group_of == model.groups
-    alike, given = ~identified(model) & ~unseen, model.problem.prior is not None
+    ids = np.array(model.problem.routes.ids, object)
+    unseen = model.group_of == model.groups
+    alike = ~identified(model) & ~unseen
+    given = model.problem.prior is not None
     notes = [
         f"Not identified (Proposition 1): {unseen.sum():,} routes cross no counter, so the counts say nothing of them. "
         f"They are left at {'their prior' if given else 'zero'}: {listing(ids[unseen], 5)}.",

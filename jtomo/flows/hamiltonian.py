@@ -74,7 +74,9 @@ class _Posterior(Target):
 
     def draw(self, key: Key[Array, ""], position: Array) -> dict[str, Array]:
         log_means, _, effects, scales, centre = self._unpack(position)
-        stream, given, scatter = Stream.of(key[None]), self.likelihood, 1 + scales[1]
+        stream = Stream.of(key[None])
+        given = self.likelihood
+        scatter = 1 + scales[1]
         log_means = self.unmerger.log_means(
             stream.fork(0), log_means[:, None], scales[0] * centre[:, None], jnp.log(scales[:1])
         )
@@ -95,9 +97,14 @@ class _Posterior(Target):
 
 
 def sample_means(task: Task) -> Fit:
-    model, hyper, generator = task.model, task.hyper, host_generator(task.key)
-    weight, means, learned = hyper.scales.prior_weight, first_guess(model, hyper), list(model.sampled)
-    zones, medians = model.zone_effects, np.array(hyper.scales, float)
+    model = task.model
+    hyper = task.hyper
+    generator = host_generator(task.key)
+    weight = hyper.scales.prior_weight
+    means = first_guess(model, hyper)
+    learned = list(model.sampled)
+    zones = model.zone_effects
+    medians = np.array(hyper.scales, float)
     medians[learned] = np.array(model.scales)[learned]
     shape = np.maximum(weight * means, 1e-8)
     inner = shape + np.log(-np.expm1(-shape))

@@ -56,10 +56,8 @@ def _ascend(model: FlowModel, offsets: np.ndarray, effects: np.ndarray, learned:
     damping, last, number = 1.0, 0.0, 0
     while True:
         number += 1
-        scales, centre = (
-            Scales(*np.multiply(model.scales, np.exp(offsets)).tolist()),
-            model.prior * np.exp(model.design @ effects),
-        )
+        scales = Scales(*np.multiply(model.scales, np.exp(offsets)).tolist())
+        centre = model.prior * np.exp(model.design @ effects)
         around = Linearised(model, scales, centre, centre)
         if not learned:
             return HyperFit(scales, log_scale_sd, effects, around, True)
@@ -72,7 +70,8 @@ def _ascend(model: FlowModel, offsets: np.ndarray, effects: np.ndarray, learned:
         if (settled := bool(np.abs(step).max() < _TOLERANCE)) or number == _MOST_STEPS:
             return HyperFit(scales, log_scale_sd, effects, around, settled)
         # Steps that turn back on each other are overshooting.
-        damping, last = damping / 2 if np.sum(step * last) < 0 else min(1.3 * damping, 1), step
+        damping = damping / 2 if np.sum(step * last) < 0 else min(1.3 * damping, 1)
+        last = step
         offsets[learned] += damping * step[: len(learned)] / max(1, np.abs(step[: len(learned)]).max())
         effects = effects + damping * effects_step / max(1, np.abs(effects_step).max(initial=0))
 

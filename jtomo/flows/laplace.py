@@ -47,7 +47,8 @@ class Whitening(eqx.Module):
 
 def first_guess(model: FlowModel, hyper: HyperFit) -> Float[np.ndarray, " group"]:
     """Group means near the posterior's: the prior, updated by flows that meet the counts."""
-    centre, (weight, dispersion, count_error, *_) = model.grouped(hyper.around.centre), hyper.scales
+    centre = model.grouped(hyper.around.centre)
+    weight, dispersion, count_error, *_ = hyper.scales
     flows = System(model).centres(centre, dispersion + 1 / weight, count_error)[:, : model.groups]
     return (weight * centre + flows.sum(axis=0) / (1 + dispersion)) / (weight + model.periods / (1 + dispersion))
 
@@ -102,9 +103,12 @@ _apply = jax.jit(Whitening.__call__)
 
 def find_mode(task: Task) -> Fit:
     model, hyper, level, clock = task.model, task.hyper, task.level, task.clock
-    scales, likelihood = hyper.scales, jax.device_put(NormalLikelihood(model))
+    scales = hyper.scales
+    likelihood = jax.device_put(NormalLikelihood(model))
     fixed = likelihood, scales.prior_weight * model.grouped(hyper.around.centre), np.array(scales, float)
-    means, converged, zeros = first_guess(model, hyper), False, np.zeros(model.groups)
+    means = first_guess(model, hyper)
+    converged = False
+    zeros = np.zeros(model.groups)
 
     def loss(white: np.ndarray, whitening: Whitening) -> tuple[float, np.ndarray]:
         value, gradient = _loss(white, means, whitening, *fixed)

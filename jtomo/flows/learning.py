@@ -33,7 +33,8 @@ def evidence_of_flows(sums: Float[Array, "group chain"], periods: int) -> Eviden
 
 def evidence_of_means(log_means: Float[Array, "group chain"]) -> Evidence:
     def evidence(centre: Array, weight: Array) -> tuple[Array, Array]:
-        shape, log_scaled = weight * centre, log_means + jnp.log(weight)
+        shape = weight * centre
+        log_scaled = log_means + jnp.log(weight)
         return shape * log_scaled - jnp.exp(log_scaled) - lax.lgamma(shape), weight * (log_scaled - lax.digamma(shape))
 
     return evidence
@@ -50,10 +51,8 @@ class Growth(eqx.Module):
 
     @classmethod
     def of(cls, model: FlowModel, fit: HyperFit, dtype: type) -> Self:
-        loadings, centre = (
-            model.merging @ fit.around.growth_loadings[:, model.zone_effects],
-            model.grouped(fit.around.centre),
-        )
+        loadings = model.merging @ fit.around.growth_loadings[:, model.zone_effects]
+        centre = model.grouped(fit.around.centre)
         kinds = model.effect_kind[model.zone_effects]
         information, axes = np.linalg.eigh((loadings.T @ loadings.multiply(1 / centre[:, None])).toarray())
         shares = np.array([(axes[kinds == kind] ** 2).sum(axis=0) for kind in range(3)])

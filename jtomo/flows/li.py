@@ -42,8 +42,11 @@ def li_estimates(
     `assignment` is a fixed NumPy or SciPy matrix of the share of each route's or pair's flow that crosses each link.
     The other arguments may be traced, under `jit` or `vmap`.
     """
-    incidence, counts, shape = Incidence.of(assignment), jnp.asarray(counts, float), jnp.asarray(shape, float)
-    rate, seen = jnp.broadcast_to(jnp.asarray(rate, float), shape.shape), ~jnp.isnan(counts)
+    incidence = Incidence.of(assignment)
+    counts = jnp.asarray(counts, float)
+    shape = jnp.asarray(shape, float)
+    rate = jnp.broadcast_to(jnp.asarray(rate, float), shape.shape)
+    seen = ~jnp.isnan(counts)
     mode, converged = normal_mode(incidence, counts[None], shape, rate)
     # Lemma 4, for flows that are negative binomial once their means are integrated out.
     mean, zeros = shape / rate, jnp.zeros_like(counts)

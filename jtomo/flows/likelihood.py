@@ -26,7 +26,8 @@ def _log_kernel(covariance: Float[Array, "link link"], residual: Float[Array, " 
 @_log_kernel.defjvp
 def _log_kernel_change(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
     """The closed form, at a third of the cost of differentiating the Cholesky factor."""
-    factor, residual = jnp.linalg.cholesky(values[0]), values[1]
+    factor = jnp.linalg.cholesky(values[0])
+    residual = values[1]
     inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=factor.dtype))
     solved = cho_solve((factor, True), residual)
     change = jnp.sum((jnp.outer(solved, solved) - inverse) * changes[0]) / 2 - solved @ changes[1]
@@ -51,7 +52,8 @@ class NormalLikelihood(eqx.Module):
         model = problem if isinstance(problem, FlowModel) else FlowModel.of(problem, count_error=count_error)
         if model is not problem:
             System(model).check(whole=False)
-        self.incidence, self.group_of = Incidence.of(model.incidence), model.group_of
+        self.incidence = Incidence.of(model.incidence)
+        self.group_of = model.group_of
         self.fixed_sd, self.error_base = model.fixed_sd, model.error_base
         self.count_error = np.array(float(model.scales.count_error))
         self.counts = np.where(model.informative, model.counts.values, np.nan)
@@ -66,7 +68,8 @@ class NormalLikelihood(eqx.Module):
     def of_groups(
         self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike
     ) -> Float[Array, ""]:
-        expected, gram = self.incidence.times(means), (1 + jnp.asarray(dispersion)) * self.incidence.gram(means)
+        expected = self.incidence.times(means)
+        gram = (1 + jnp.asarray(dispersion)) * self.incidence.gram(means)
 
         def one_period(counts: Array, sd: Array) -> Array:
             seen = ~jnp.isnan(counts)

@@ -27,7 +27,8 @@ def gram(incidence: sparse.csr_array, weights: Float[np.ndarray, " column"]) -> 
 
 def quadratic_forms(rows: sparse.csr_array, matrix: Float[np.ndarray, "size size"]) -> Float[np.ndarray, " row"]:
     """f Q fᵀ for each sparse row f, without a dense array of all the rows."""
-    lengths, forms = np.diff(rows.indptr).clip(max=_FEW_ENTRIES), np.zeros(rows.shape[0])
+    lengths = np.diff(rows.indptr).clip(max=_FEW_ENTRIES)
+    forms = np.zeros(rows.shape[0])
     for length in np.unique(lengths[lengths > 0]):
         alike = np.flatnonzero(lengths == length)
         width = length**2 if length < _FEW_ENTRIES else len(matrix)
@@ -80,7 +81,8 @@ class Linearised:
     @cached_property
     def precisions(self) -> Float[np.ndarray, "period link link"]:
         """The inverse of each S_t, with zeros for the links that tell nothing in that period."""
-        noise, flows = self.model.sd(self.scales.count_error) ** 2, (1 + self.scales.dispersion) * self.scatter
+        noise = self.model.sd(self.scales.count_error) ** 2
+        flows = (1 + self.scales.dispersion) * self.scatter
         periods = zip(noise, self.model.informative, strict=True)
         return np.array([_inverse(flows + np.diag(variance), seen) for variance, seen in periods])
 
@@ -126,7 +128,9 @@ class Linearised:
         It is the variance given the growth effects, plus what their own posterior adds. Their prior variance, which
         for large flows dwarfs all else, is thus never subtracted.
         """
-        model, precision, links = self.model, self._precision_given_growth, np.eye(len(self.scatter))
+        model = self.model
+        precision = self._precision_given_growth
+        links = np.eye(len(self.scatter))
         parts = [self.own_variance] + [(1 + self.scales.dispersion) * self.means] * (period is not None)
         through_links = [sums.multiply(part[None]) @ model.merging.T @ model.incidence.T for part in parts]
         if period is None:

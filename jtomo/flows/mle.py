@@ -39,11 +39,14 @@ class _Flows:
     """Chains of flows that carry on from one E-step to the next."""
 
     def __init__(self, task: Task, means: np.ndarray) -> None:
-        self.task, self.system, size = task, System(task.model), task.model.periods * task.model.groups
+        self.task = task
+        self.system = System(task.model)
+        size = task.model.periods * task.model.groups
         self.chains = max(
             task.sampling.chains or int(np.clip(2 ** (15 - np.ceil(np.log2(size))), 32, 256)), SUPERCHAINS
         )
-        self.points, self.sweeps = first_points(self.system, means, self.chains, task.key), 0
+        self.points = first_points(self.system, means, self.chains, task.key)
+        self.sweeps = 0
         self.most_blocks = max(_MOST_VALUES // (size * self.chains * _SWEEPS), 1)
         self.conditional = Conditional.of(self.system, means, 0, self.points.T[:SUPERCHAINS])
 
@@ -54,7 +57,9 @@ class _Flows:
 
     def draw(self, parameters: np.ndarray, blocks: int) -> Int[np.ndarray, "sweep period group chain"]:
         """Draws after one block that lets the chains follow the parameters."""
-        model, key, draws = self.task.model, jax.random.key_data(as_key(self.task.key)), []
+        model = self.task.model
+        key = jax.random.key_data(as_key(self.task.key))
+        draws = []
         means, dispersion = np.split(parameters, [model.groups])
         for _ in range(1 + min(blocks, self.most_blocks)):
             shared = (
@@ -65,7 +70,8 @@ class _Flows:
                 np.array(self.sweeps, np.int32),
             )
             draws.append(map_chains(_block, shared, (np.arange(self.chains), self.points), axis=-1))
-            self.points, self.sweeps = draws[-1][-1], self.sweeps + _SWEEPS
+            self.points = draws[-1][-1]
+            self.sweeps = self.sweeps + _SWEEPS
         return np.concatenate(draws[1:]).reshape(-1, model.periods, model.groups, self.chains)
 
     @property
@@ -161,7 +167,8 @@ def maximise_likelihood(task: Task) -> Fit:
     model, level, groups = task.model, task.level, task.model.groups
     dispersed = DISPERSION in model.learned
     start = System(model).centres(model.grouped(model.prior), 0, 0).mean(axis=0) + 0.01
-    flows, parameters = _Flows(task, start), np.r_[start, [1.0] * dispersed]
+    flows = _Flows(task, start)
+    parameters = np.r_[start, [1.0] * dispersed]
     with task.clock.phase("compile"):
         flows.draw(parameters, 1)
     with task.clock.phase("sampling"):
@@ -170,11 +177,13 @@ def maximise_likelihood(task: Task) -> Fit:
         if converged and len(parameters) <= _MOST_POLISHED:
             parameters = _polish(flows, parameters)
         draws = flows.draw(parameters, min(flows.most_blocks // 2 + 1, 256))
-        covariance, known = np.zeros((0, 0)), np.zeros(len(parameters), bool)
+        covariance = np.zeros((0, 0))
+        known = np.zeros(len(parameters), bool)
         if len(parameters) <= _MOST_FOR_ERRORS:
             covariance, known = _covariance(CompleteData(draws), parameters)
 
-    routes, dispersion = route_means(model, parameters[:groups]), parameters[groups:]
+    routes = route_means(model, parameters[:groups])
+    dispersion = parameters[groups:]
     kept = np.concatenate(draws[:: -(-len(draws) * flows.chains // 2048)], axis=-1).swapaxes(0, 1)
     route_flows = np.asarray(
         _to_routes(Unmerger.of(model), as_key(task.key), kept, routes, dispersion if dispersed else None)

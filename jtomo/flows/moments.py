@@ -28,9 +28,12 @@ def match_moments(task: Task) -> Fit:
     # A negative covariance is impossible under the model, and Vardi sets it to zero.
     moments = np.maximum(np.r_[counts.mean(), counts.cov().to_numpy().ravel()[cells]], 0)
     known = ~np.isnan(moments)
-    equations, moments = sparse.vstack([model.incidence, products], format="csr")[known], moments[known]
+    equations = sparse.vstack([model.incidence, products], format="csr")[known]
+    moments = moments[known]
 
-    means, transposed, converged = np.ones(model.groups), equations.T.tocsr(), False
+    means = np.ones(model.groups)
+    transposed = equations.T.tocsr()
+    converged = False
     totals = transposed.sum(axis=1)
     with task.clock.phase("sampling"):
         for _ in range(_MOST_STEPS):

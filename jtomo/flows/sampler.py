@@ -89,7 +89,8 @@ class FlowSampler(Sampler):
 
     def draw(self, keys: Key[Array, " chain"], state: FlowState) -> dict[str, Array]:
         """`route_mean`, `route_flow` and whatever is learned, with the chains first."""
-        stream, weight = Stream.of(keys), self._scale(state, WEIGHT)
+        stream = Stream.of(keys)
+        weight = self._scale(state, WEIGHT)
         grouped = self._draw_means(stream.fork(0), state) if self.collapsed else state.log_means
         shapes = jnp.broadcast_to(weight * self._route_centre(state), (len(self.prior), len(keys)))
         log_means = self.unmerger.log_means(stream.fork(1), grouped, shapes, jnp.log(weight[0]))
@@ -107,7 +108,8 @@ class FlowSampler(Sampler):
         anchor = (0.95 * mean[:, None] + 0.05 * self.centre).astype(self.anchor.dtype)
         if not self.adaptive:
             return dataclasses.replace(self, anchor=anchor), state
-        weight, visited = slack(anchor[:, 0].astype(float), variance), _inspected(state)
+        weight = slack(anchor[:, 0].astype(float), variance)
+        visited = _inspected(state)
         constant = variance == 0 if pilot.last else None
         schedule = self.fibres.value.schedule(weight, float(self.jump), visited, self.schedule.layout, constant)
         pooled = weight.reshape(self.periods, -1)[:, : self.groups].mean(axis=0)
@@ -136,7 +138,8 @@ class FlowSampler(Sampler):
 
     def _weights(self, state: FlowState) -> Weights:
         def joined(groups: Any, volumes: Any) -> Float[Array, "coordinate #chain"]:
-            chains, noisy = max(groups.shape[-1], volumes.shape[-1]), self.volumes.counts.shape[1]
+            chains = max(groups.shape[-1], volumes.shape[-1])
+            noisy = self.volumes.counts.shape[1]
             parts = (groups, self.groups), (volumes, noisy)
             whole = [jnp.broadcast_to(part, (self.periods, size, chains)) for part, size in parts]
             return jnp.concatenate(whole, axis=1).reshape(-1, chains)
@@ -144,7 +147,8 @@ class FlowSampler(Sampler):
         anchor = jnp.asarray(self.anchor).reshape(self.periods, -1, 1)
         anchors = anchor[:, : self.groups], anchor[:, self.groups :]
         if self.collapsed:
-            mean, dispersion = self._group_centre(state), 1 / self._scale(state, WEIGHT)
+            mean = self._group_centre(state)
+            dispersion = 1 / self._scale(state, WEIGHT)
         else:
             mean = jnp.maximum(jnp.exp(state.log_means), SMALLEST)
             dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
@@ -162,15 +166,15 @@ class FlowSampler(Sampler):
         )
 
     def _learn_prior(self, stream: Stream, state: FlowState, growth: Growth) -> FlowState:
-        weight, log_scales = self._scale(state, WEIGHT), state.log_scales
+        weight = self._scale(state, WEIGHT)
+        log_scales = state.log_scales
         evidence: Evidence
         if self.overdispersed:
-            evidence, scatter = evidence_of_means(state.log_means), 1 / weight
+            evidence = evidence_of_means(state.log_means)
+            scatter = 1 / weight
         else:
-            evidence, scatter = (
-                evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods),
-                1 / weight + 1 / self.periods,
-            )
+            evidence = evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods)
+            scatter = 1 / weight + 1 / self.periods
         medians = jnp.log(self.scales[ORIGIN_SD:LINK_SD])
         log_sds = medians + log_scales[ORIGIN_SD:LINK_SD]
         effects = growth.update(
@@ -200,8 +204,10 @@ class FlowSampler(Sampler):
         return self._learn_scale(stream.fork(2), state, WEIGHT, lambda weight: evidence(centre, weight)[0])
 
     def _draw_means(self, stream: Stream, state: FlowState) -> Float[Array, "group chain"]:
-        flows, weight = self._split(state)[0], self._scale(state, WEIGHT)
-        shape, sums = weight * self._group_centre(state), flows.sum(axis=0)
+        flows = self._split(state)[0]
+        weight = self._scale(state, WEIGHT)
+        shape = weight * self._group_centre(state)
+        sums = flows.sum(axis=0)
         if not self.overdispersed:
             return log_gamma(stream, shape + sums) - jnp.log(weight + self.periods)
         dispersion = self._scale(state, DISPERSION)
@@ -222,12 +228,11 @@ class FlowSampler(Sampler):
         return jnp.where(sums > 0, walked, exact)
 
     def _shift(self, stream: Stream, state: FlowState, schedule: Schedule) -> FlowState:
-        (flows, volumes), weight = self._split(state), self._scale(state, WEIGHT)
+        flows, volumes = self._split(state)
+        weight = self._scale(state, WEIGHT)
         anchor = jnp.asarray(self.anchor).reshape(self.periods, -1, 1)[:, : self.groups].mean(axis=0)
-        shape, dispersion = (
-            weight * self._group_centre(state),
-            self._scale(state, DISPERSION) if self.overdispersed else None,
-        )
+        shape = weight * self._group_centre(state)
+        dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
         flows, log_means = shift(
             stream, flows.swapaxes(0, 1), state.log_means, schedule, shape, weight, dispersion, anchor
         )

@@ -40,7 +40,8 @@ def shift(
     anchor: Float[Array, "group 1"],
 ) -> tuple[Float[Array, "group period chain"], Float[Array, "group chain"]]:
     """A random-walk step along each move, of any size up to a few times the spread that the prior allows."""
-    schedule, precision = jax.tree.map(jnp.asarray, schedule), weight / ((1 + anchor) * (1 + weight))
+    schedule = jax.tree.map(jnp.asarray, schedule)
+    precision = weight / ((1 + anchor) * (1 + weight))
 
     def take_round(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         groups, owners = schedule.coordinates[index], schedule.owners[index]
@@ -49,9 +50,11 @@ def shift(
         sign, size, threshold = stream.uniform((3, schedule.width), flows.dtype, index)
         reach = 2 + 2 * lax.rsqrt(jax.ops.segment_sum(direction**2 * precisions, owners, schedule.width) + 1e-20)
         step = settled(jnp.floor(reach ** jnp.sqrt(size)) * jnp.where(sign < 0.5, 1, -1))
-        change, means = settled(direction * step.at[owners].get(mode="clip")), jnp.maximum(jnp.exp(logs), SMALLEST)
+        change = settled(direction * step.at[owners].get(mode="clip"))
+        means = jnp.maximum(jnp.exp(logs), SMALLEST)
         feasible = (means + change > 0) & (values.min(axis=1) + change >= 0)
-        moved, change = jnp.where(feasible, means + change, means)[:, None], jnp.where(feasible, change, 0)
+        moved = jnp.where(feasible, means + change, means)[:, None]
+        change = jnp.where(feasible, change, 0)
         growth = jnp.log(moved[:, 0]) - logs
         if dispersion is None:
             terms = (

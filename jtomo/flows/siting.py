@@ -15,20 +15,20 @@ def next_counts(model: FlowModel, number: int) -> pd.DataFrame:
 
     Route flows are taken as independent and normal, with variances in proportion to the prior.
     """
-    routes, counted = model.problem.routes, len(model.counts.links)
+    routes = model.problem.routes
+    counted = len(model.counts.links)
     others = sorted(set(routes.links) - set(model.counts.links))
     everything = routes.incidence([*model.counts.links, *others])
     busiest = np.argsort(-(everything[counted:] @ model.prior), kind="stable")[:_MOST_CANDIDATES]
     incidence = everything[np.r_[np.arange(counted), counted + busiest]]
     with_pairs = sparse.csr_array(incidence.multiply(model.prior[None]) @ routes.pair_incidence().T)
     # For links a and b: the covariance of their flows, and the sum over pairs of Cov(a, pair) Cov(b, pair).
-    covariance, reach = gram(incidence, model.prior), (with_pairs @ with_pairs.T).toarray()
+    covariance = gram(incidence, model.prior)
+    reach = (with_pairs @ with_pairs.T).toarray()
     floor = 1e-7 * covariance.diagonal()[counted:]
     inverse = np.linalg.pinv(covariance[:counted, :counted], 1e-12, hermitian=True)
-    left, gain = (
-        model.prior.sum() - np.sum(inverse * reach[:counted, :counted]),
-        covariance[counted:, :counted] @ inverse,
-    )
+    left = model.prior.sum() - np.sum(inverse * reach[:counted, :counted])
+    gain = covariance[counted:, :counted] @ inverse
     covariance = covariance[counted:, counted:] - gain @ covariance[:counted, counted:]
     reach = reach[counted:] - gain @ reach[:counted]
     reach = reach[:, counted:] - reach[:, :counted] @ gain.T
@@ -41,6 +41,7 @@ def next_counts(model: FlowModel, number: int) -> pd.DataFrame:
             break
         chosen.append((others[busiest[best]], removed[best] / left))
         gain = covariance[:, best] / covariance[best, best]
-        covariance, reach = covariance - np.outer(gain, covariance[best]), reach - np.outer(gain, reach[best])
+        covariance = covariance - np.outer(gain, covariance[best])
+        reach = reach - np.outer(gain, reach[best])
         reach -= np.outer(reach[:, best], gain)
     return pd.DataFrame(chosen, columns=["link", "variance_removed"]).astype({"link": str, "variance_removed": float})

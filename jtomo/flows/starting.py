@@ -61,8 +61,11 @@ def build(
     """The sampler, and a function that gives its first state for a number of chains."""
     check_choice("proposal", proposal, tuple(PROPOSALS))
     check_choice("basis", basis, ("adaptive", "fixed"))
-    system, generator, scales = System(model), host_generator(key), fit.scales
-    means, dispersion = model.grouped(fit.around.centre), scales.dispersion + 1 / scales.prior_weight
+    system = System(model)
+    generator = host_generator(key)
+    scales = fit.scales
+    means = model.grouped(fit.around.centre)
+    dispersion = scales.dispersion + 1 / scales.prior_weight
     # An uncounted route's flow is bounded by nothing but its prior.
     reach = fit.around.centre.max() + 20 * np.sqrt(fit.around.centre.max() * (1 + dispersion)) + 40 * dispersion
     largest = max(np.nanmax(model.counts.values) * model.periods, reach)
@@ -73,7 +76,8 @@ def build(
     laws = [system.laws(period, means, dispersion, scales.count_error) for period in range(model.periods)]
     variance = np.array([law.variance(at) for law, at in zip(laws, centre, strict=True)])
     jump = 1 + (dispersion if model.periods == 1 else scales.dispersion)
-    flat, weight = points.reshape(SUPERCHAINS, -1), slack(centre, variance)
+    flat = points.reshape(SUPERCHAINS, -1)
+    weight = slack(centre, variance)
     if basis == "fixed":
         schedule = system.product.fixed_schedule(np.arange(centre.size, 0.0, -1))
     else:

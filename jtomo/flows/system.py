@@ -97,7 +97,8 @@ class System:
         conflict = find_conflict(self.model.incidence[exact], counts.values[period, exact], whole)
         if conflict is None:
             return None
-        where, links = np.zeros(counts.values.shape, bool), exact[conflict.rows]
+        where = np.zeros(counts.values.shape, bool)
+        links = exact[conflict.rows]
         where[period, links] = True
         names = listing((f"{counts.links[link]} ({counts.values[period, link]:.12g})" for link in links), 40)
         when = f" in period {counts.periods[period]}" if self.model.periods > 1 else ""

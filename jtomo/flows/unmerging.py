@@ -46,7 +46,8 @@ class Unmerger(eqx.Module):
         if not len(self.sharing) + len(self.uncounted):
             return routes
         draws = log_gamma(stream, shapes[jnp.concatenate([self.sharing, self.uncounted])])
-        weights, alone = draws[: len(self.sharing)], draws[len(self.sharing) :]
+        weights = draws[: len(self.sharing)]
+        alone = draws[len(self.sharing) :]
         if self.splitter is not None:
             totals = self.splitter.log_sums(weights)[self.splitter.roots]
             routes = routes.at[self.sharing].add(weights - totals[self.tree_of])
@@ -67,7 +68,8 @@ class Unmerger(eqx.Module):
             # A negative binomial flow is a Poisson one whose rate is drawn afresh in each period.
             shapes = jnp.maximum(jnp.exp(rates) / dispersion[None, None], SMALLEST)
             rates = log_gamma(stream.fork(0), shapes.repeat(flows.shape[1], 1)) + jnp.log(dispersion)[None, None]
-        weights, alone = rates[: len(self.sharing)], rates[len(self.sharing) :]
+        weights = rates[: len(self.sharing)]
+        alone = rates[len(self.sharing) :]
         if self.splitter is not None:
             split = self.splitter.split(stream.fork(1), flows[self.shared], self.splitter.log_sums(weights))
             routes = routes.at[self.sharing].set(split[: len(self.sharing)])

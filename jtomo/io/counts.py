@@ -30,13 +30,17 @@ def read_counts(
     table = _link_measurements(read_any(source, COUNTS, reading))
     if "from_node" in table and "to_node" in table:
         table = _named_by_nodes(table, network)
-    links, periods, values = table.ids("link"), read_periods(table, series), table.numbers("count", optional=True)
+    links = table.ids("link")
+    periods = read_periods(table, series)
+    values = table.numbers("count", optional=True)
     sd = table.numbers("sd", optional=True) if "sd" in table else np.full(len(table), np.nan)
     distinct, period_of = np.unique(periods.values, return_inverse=True)
-    labels, (link_of, ids) = [periods.labels[value] for value in distinct.tolist()], pd.factorize(links)
+    labels = [periods.labels[value] for value in distinct.tolist()]
+    link_of, ids = pd.factorize(links)
     given = ~np.isnan(values)
     what = "the count on link {}" + (" in period {}" if "period" in table else "")
-    when, measured = np.array(labels, object)[period_of], table.only(given)
+    when = np.array(labels, object)[period_of]
+    measured = table.only(given)
     first = measured.first_of_each([links[given], when[given]], [values[given], sd[given]], what)
     if series:
         measured.refuse(~first, "link", "this period is repeated for link {}. Keep one row for each period and link.")

@@ -14,7 +14,8 @@ DEMAND = Schema("demand", [("origin", "destination", "flow")], wide=("origin", "
 def read_demand(source: Input, *, reading: Reading | None = None) -> pd.DataFrame:
     """The columns `origin, destination, flow`, from a table, a square matrix, TNTP trips, OMX or a SUMO route file."""
     table = read_any(source, DEMAND, reading := replace(reading or Reading()))
-    ends, flows = [table.ids("origin"), table.ids("destination")], table.numbers("flow")
+    ends = [table.ids("origin"), table.ids("destination")]
+    flows = table.numbers("flow")
     first = table.first_of_each(ends, [flows], "the pair from {} to {}")
     demand = pd.DataFrame({"origin": ends[0], "destination": ends[1], "flow": flows})[first].reset_index(drop=True)
     demand.attrs["notes"] = reading.notes

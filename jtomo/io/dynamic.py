@@ -66,7 +66,8 @@ def read_dynamic(
     measured = Counts(measured.links, calendar.labels, on_calendar(measured.values), sd, measured.source)
     flows = np.full((len(values), len(routes)), np.nan)
     if table is not None:
-        period, route = values.searchsorted(surveyed.values), _places(table, "route", routes.ids)
+        period = values.searchsorted(surveyed.values)
+        route = _places(table, "route", routes.ids)
         flow = table.numbers("flow", optional=True)
         table.refuse(flow > LARGEST_COUNT, "flow", f"a flow of {{}} is impossible. Give 0 to {LARGEST_COUNT:g}.")
         repeated = pd.Index(period * len(routes) + route).duplicated(keep=False)
@@ -77,7 +78,8 @@ def read_dynamic(
 
 
 def _periods_like(table: Table, counted: Periods) -> Periods:
-    periods, kind = read_periods(table, True), "time stamps" if counted.stamped else "whole numbers"
+    periods = read_periods(table, True)
+    kind = "time stamps" if counted.stamped else "whole numbers"
     message = f"the period {{}} is not like the counts' periods, which are {kind}. Write both files the same way."
     table.refuse(np.full(len(table), periods.stamped != counted.stamped), "period", message)
     return periods
@@ -86,7 +88,9 @@ def _periods_like(table: Table, counted: Periods) -> Periods:
 def _grid(labels: dict, stamped: bool) -> _Grid:
     """The even grid that the periods lie on, and those that are off it."""
     values = np.array(sorted(labels), np.int64)
-    names, gaps, elapsed = [labels[value] for value in values.tolist()], np.diff(values), values - values[0]
+    names = [labels[value] for value in values.tolist()]
+    gaps = np.diff(values)
+    elapsed = values - values[0]
     if not stamped or not len(gaps):
         step = int(np.gcd.reduce(gaps)) or (DAY if stamped else 1)
         calendar = Calendar(names, elapsed // step, step, "microsecond" if stamped else "number", int(values[0]))
@@ -113,7 +117,9 @@ def _places(table: Table, column: str, ids: Sequence[str]) -> Int[np.ndarray, " 
 
 
 def _read_lags(table: Table, routes: Routes, counted: Periods, calendar: Calendar, values: np.ndarray) -> Lags:
-    route, link, lag = _places(table, "route", routes.ids), _places(table, "link", routes.links), table.numbers("lag")
+    route = _places(table, "route", routes.ids)
+    link = _places(table, "link", routes.links)
+    lag = table.numbers("lag")
     table.refuse(routes.incidence()[link, route] == 0, "link", "this route does not pass link {}. Correct either id.")
     table.refuse(lag % 1 != 0, "lag", "the lag {} is not a whole number of periods. Round it.")
     message = "the lag {} is as long as the whole series. Give lags in periods, not in seconds or minutes."

@@ -42,16 +42,15 @@ def write_sumo_routes(
     if not 0 <= draw < chains * length:
         raise InputError(f"There is no draw {draw}. Give a number from 0 to {chains * length - 1}.")
     flows = np.rint(result.draws["route_flow"][draw % chains, draw // chains].to_numpy().clip(0)).astype(np.int64)
-    root, used = (
-        ElementTree.Element("routes"),
-        np.flatnonzero(flows.any(axis=0) & np.array([bool(p) for p in routes.paths])),
-    )
+    root = ElementTree.Element("routes")
+    used = np.flatnonzero(flows.any(axis=0) & np.array([bool(p) for p in routes.paths]))
     for route in used.tolist():
         # SUMO bars many characters from ids, so the user's own id travels as a parameter.
         element = ElementTree.SubElement(root, "route", id=f"r{route + 1}", edges=" ".join(routes.paths[route]))
         ElementTree.SubElement(element, "param", key="route", value="".join(filter(str.isprintable, routes.ids[route])))
     for period, route in np.argwhere(flows[:, used]):
-        name, number = f"r{used[route] + 1}", flows[period, used[route]]
+        name = f"r{used[route] + 1}"
+        number = flows[period, used[route]]
         # Each flow begins at its own point in its first headway, or every route would send a vehicle at once.
         begin = (period + (route * 0.6180339887) % 1 / number) * period_seconds
         times = {"begin": f"{begin:.2f}", "end": f"{(period + 1) * period_seconds:.2f}"}
@@ -65,7 +64,8 @@ def write_sumo_routes(
 
 def write_geojson(result: Result, network: Network, path: str | PathLike[str]) -> None:
     """A line in longitude and latitude (RFC 7946) for each row of the link table. A link with no shape has no geometry."""
-    table, shapes = result.tables.get("link_flows", result.tables.get("link_times")), geographic_shapes(network)
+    table = result.tables.get("link_flows", result.tables.get("link_times"))
+    shapes = geographic_shapes(network)
     if table is None:
         raise InputError("This result has no link table to write as GeoJSON. Use one from flows, dynamic or times.")
     lines = {link: {"type": "LineString", "coordinates": shape.round(7).tolist()} for link, shape in shapes.items()}

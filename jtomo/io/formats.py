@@ -54,7 +54,8 @@ def read_network(source: str | PathLike[str] | Network, *, reading: Reading | No
     """Read a TNTP net file, a GMNS folder or a SUMO net file."""
     if isinstance(source, Network):
         return source
-    path, reading = Path(source), replace(reading or Reading())
+    path = Path(source)
+    reading = replace(reading or Reading())
     if path.is_dir() or (path.stem in ("link", "node") and path.exists()):
         return gmns.network(path if path.is_dir() else path.parent, reading)
     content = read_bytes(path)

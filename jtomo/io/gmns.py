@@ -34,7 +34,8 @@ def network(folder: Path, reading: Reading) -> Network:
         raise InputError(
             f"{folder}: a GMNS folder needs link.csv and node.csv. Add them, or give a TNTP or SUMO net file."
         )
-    links, nodes = read_table(files["link"], _LINKS, reading), read_table(files["node"], _NODES, reading)
+    links = read_table(files["link"], _LINKS, reading)
+    nodes = read_table(files["node"], _NODES, reading)
     if (
         "allowed_uses" in links
         and (driven := links.cells["allowed_uses"].str.contains(_FOR_CARS).to_numpy()).any()
@@ -114,7 +115,8 @@ def _shapes(links: Table, nodes: Table) -> dict[str, Float[np.ndarray, "point 2"
     if "x_coord" not in nodes or "y_coord" not in nodes:
         return {}
     coordinates = np.transpose([nodes.numbers(axis, optional=True, signed=True) for axis in ("x_coord", "y_coord")])
-    points, shapes = dict(zip(nodes.ids("node_id"), coordinates, strict=True)), {}
+    points = dict(zip(nodes.ids("node_id"), coordinates, strict=True))
+    shapes = {}
     geometries = links.cells["geometry"] if "geometry" in links else [""] * len(links)
     for link, tail, head, geometry in zip(*(links.ids(column) for column in _LINKS.forms[0]), geometries, strict=True):
         line = re.findall(r"[(,]\s*(-?\d+\.?\d*)\s+(-?\d+\.?\d*)", geometry)

@@ -69,7 +69,8 @@ def from_text(text: str, name: str, fit: Callable[[Sequence[str]], float]) -> Gr
             skipinitialspace=delimiter != "\t",
         ).iloc[1:]
     except pd.errors.ParserError as error:
-        long, unclosed = re.search(r"fields in line (\d+)", str(error)), re.search(r"starting at row (\d+)", str(error))
+        long = re.search(r"fields in line (\d+)", str(error))
+        unclosed = re.search(r"starting at row (\d+)", str(error))
         if long:
             raise too_many_cells(name, int(long[1]) + number) from error
         row = f", row {int(unclosed[1]) + number + 1}" if unclosed else ""
@@ -136,7 +137,8 @@ def from_frame(frame: pd.DataFrame) -> Grid:
 
 def _header_row(rows: Sequence[Sequence[str]], fit: Callable[[Sequence[str]], float]) -> int:
     """The first row with the best fit, or where none fits at all, the first of the widest."""
-    fits, filled = [fit(row) for row in rows], [sum(bool(cell.strip()) for cell in row) for row in rows]
+    fits = [fit(row) for row in rows]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if max(fits) >= 1:
         return int(np.argmax(np.array(fits) >= 1))
     wide = np.array(filled) >= max(filled) - 1

@@ -32,7 +32,8 @@ def read_matrix(
     """Read the inputs of `jtomo.matrix.estimate`, each from a path or a DataFrame."""
     reading = replace(reading or Reading())
     table = read_any(totals, TOTALS, reading)
-    ids, margins = table.ids("zone"), [table.numbers(column) for column in ("departures", "arrivals")]
+    ids = table.ids("zone")
+    margins = [table.numbers(column) for column in ("departures", "arrivals")]
     first = table.first_of_each([ids], margins, "zone {}")
     zones = ids[first].tolist()
     return MatrixProblem(
@@ -67,7 +68,8 @@ def _read_survey(source: Input, zones: list[str], totals: str, reading: Reading)
 
 def _read_lengths(source: Input, reading: Reading) -> Lengths:
     table = read_any(source, LENGTHS, reading)
-    upper, trips = table.numbers("upper", infinite=True), table.numbers("trips")
+    upper = table.numbers("upper", infinite=True)
+    trips = table.numbers("trips")
     first = table.first_of_each([upper], [trips], "the band up to {}")
     order = np.argsort(upper[first])
     return Lengths(upper[first][order], trips[first][order], _source(table, upper))

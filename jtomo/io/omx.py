@@ -44,7 +44,8 @@ def write(path: Path, matrices: Mapping[str, Float[np.ndarray, "zone zone"]], zo
     """Ids that are plain whole numbers are stored as numbers, which most programs need, and others as UTF-8."""
     numbered = all(re.fullmatch(r"0|[1-9][0-9]{0,8}", zone) for zone in zones)
     with h5py.File(image := io.BytesIO(), "w") as file:
-        file.attrs["OMX_VERSION"], file.attrs["OMX_CREATED_WITH"] = np.bytes_("0.2"), np.bytes_("jtomo")
+        file.attrs["OMX_VERSION"] = np.bytes_("0.2")
+        file.attrs["OMX_CREATED_WITH"] = np.bytes_("jtomo")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
         for name, values in matrices.items():
             matrix = file.create_dataset(

@@ -32,10 +32,8 @@ def read_bytes(path: Path) -> bytes:
         if too_large or len(content) > limits.MOST_BYTES:
             raise InputError(f"{path}: larger than the limit of {limits.MOST_BYTES / 2**30:g} GiB. Split the file.")
         if content.startswith(b"\x1f\x8b"):
-            packed, content = (
-                len(content),
-                _read_at_most(GzipFile(fileobj=io.BytesIO(content)), unpack_limit(len(content))),
-            )
+            packed = len(content)
+            content = _read_at_most(GzipFile(fileobj=io.BytesIO(content)), unpack_limit(len(content)))
             check_unpacked(path, packed, len(content))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None

@@ -43,7 +43,8 @@ def read_prior(source: Input, routes: Routes, reading: Reading) -> Float[np.ndar
     flows = table.numbers("flow")
     if "route" in table:
         ids = table.ids("route")
-        first, place = table.first_of_each([ids], [flows], "route {}"), pd.Index(routes.ids).get_indexer(ids)
+        first = table.first_of_each([ids], [flows], "route {}")
+        place = pd.Index(routes.ids).get_indexer(ids)
         table.refuse(place < 0, "route", "route {} is not among the routes. Correct the id, or remove the row.")
         return np.bincount(place[first], flows[first], len(routes))
     ends = [table.ids("origin"), table.ids("destination")]

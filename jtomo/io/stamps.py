@@ -64,7 +64,8 @@ def read_stamps(
 
     Where either order is possible, it is asked for only if the two differ in their `meaning`, a value for each row.
     """
-    parts, reading = [_parts(table.cells[column]) for column in columns], table.reading
+    parts = [_parts(table.cells[column]) for column in columns]
+    reading = table.reading
     orders = [reading.date_order] if reading.date_order else _possible_orders([d for p in parts for d in p.dates])
     readings = [[_stamps(part, order, reading.timezone) for part in parts] for order in orders]
     if len(readings) > 1:
@@ -111,7 +112,8 @@ def _parts(column: pd.Series) -> _Parts:
         return dates.setdefault((match[1] or "") if match else "?", len(dates)), int(match[2]) if match else np.nan
 
     midnight = compute.binary_join_element_wise(text, *(pyarrow.scalar(part, text.type) for part in ("0", " ")))
-    (date_of, hour), (half, offset, understood) = each("head", head, midnight).T, each("suffix", _suffix).T
+    date_of, hour = each("head", head, midnight).T
+    half, offset, understood = each("suffix", _suffix).T
     minute, second = (each(name, lambda value: float(value.replace(",", ".") or 0)) for name in ("minute", "second"))
     seconds = (np.where(np.isnan(half), hour, hour % 12 + half) * 60 + minute) * 60 + second
     valid = (minute < 60) & (second < 61) & (seconds < 86_401) & (np.isnan(half) | (hour <= 12)) & (understood > 0)
@@ -144,17 +146,20 @@ def _day(text: str, order: str) -> float:
     """Days from 1970, or NaN."""
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text.lower())
     text = re.sub(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|at)\b", " ", text)
-    numbers, words = re.findall(r"\d+", text), re.findall(r"[a-z]+", text)
+    numbers = re.findall(r"\d+", text)
+    words = re.findall(r"[a-z]+", text)
     if ":" in text:
         return np.nan
     if len(numbers) == 2 and len(words) == 1 and words[0][:3] in _MONTHS:
-        (day, year), month = numbers[:: -1 if len(numbers[0]) == 4 else 1], _MONTHS[words[0][:3]]
+        day, year = numbers[:: -1 if len(numbers[0]) == 4 else 1]
+        month = _MONTHS[words[0][:3]]
     elif len(numbers) != 3 or words:
         return np.nan
     elif len(numbers[0]) == 4:
         year, month, day = numbers
     else:
-        (day, month), year = numbers[:2] if order == "day-first" else numbers[1::-1], numbers[2]
+        day, month = numbers[:2] if order == "day-first" else numbers[1::-1]
+        year = numbers[2]
     try:
         century = {4: 0, 2: 2000 if year < "70" else 1900}[len(year)]
         return (date(century + int(year), int(month), int(day)) - date(1970, 1, 1)).days
@@ -166,15 +171,19 @@ def _stamps(parts: _Parts, order: str, timezone: str | None) -> Stamps:
     undated = np.array([text == "" for text in parts.dates])[parts.date_of] & ~np.isnan(parts.time)
     days = np.array([_day(text, order) if text else 0 for text in parts.dates])
     local = days[parts.date_of] * float(MICROSECONDS_A_DAY) + parts.time
-    instant, repeat, dated = local - np.nan_to_num(parts.offset), np.zeros(len(local)), ~np.isnan(local) & ~undated
+    instant = local - np.nan_to_num(parts.offset)
+    repeat = np.zeros(len(local))
+    dated = ~np.isnan(local) & ~undated
     if timezone is not None:
-        bare, zoned = dated & np.isnan(parts.offset), dated & ~np.isnan(parts.offset)
+        bare = dated & np.isnan(parts.offset)
+        zoned = dated & ~np.isnan(parts.offset)
         clock = pd.DatetimeIndex(local[bare].astype(np.int64).astype("datetime64[us]"))
         both = [
             _microseconds(clock.tz_localize(timezone, np.full(len(clock), summer), "NaT").tz_convert(None))
             for summer in (True, False)
         ]
-        instant[bare], repeat[bare] = np.minimum(*both), np.abs(np.subtract(*both))
+        instant[bare] = np.minimum(*both)
+        repeat[bare] = np.abs(np.subtract(*both))
         universal = pd.DatetimeIndex(instant[zoned].astype(np.int64).astype("datetime64[us]"), tz="UTC")
         local[zoned] = _microseconds(universal.tz_convert(timezone).tz_localize(None))
     unreadable = np.isnan(instant)

@@ -34,10 +34,8 @@ def network(text: str, path: Path, reading: Reading) -> Network:
 
     if read_elements(text, path, visit) != "net" or not edges:
         raise InputError(f"{path}: not a SUMO network with edges for cars. Give the file named *.net.xml.")
-    number_of, (tails, heads, times, shapes) = (
-        {edge: n for n, edge in enumerate(edges)},
-        zip(*edges.values(), strict=True),
-    )
+    number_of = {edge: n for n, edge in enumerate(edges)}
+    tails, heads, times, shapes = zip(*edges.values(), strict=True)
     allowed = sorted({(number_of[a[0]], number_of[b[0]]) for a, b in turns if a in lanes and b in lanes})
     projection = location.get("projParameter", "!")
     offset = np.array(location.get("netOffset", "0,0").split(",")[:2], float) * (projection != "!")

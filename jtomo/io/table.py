@@ -78,7 +78,8 @@ class Table:
 
     def first_of_each(self, keys: Sequence[Any], values: Sequence[Any], what: str) -> Bool[np.ndarray, " row"]:
         """Mark one row for each key, refusing keys that come with different values. `what` words a key, from its parts."""
-        frame, key = pd.DataFrame(dict(enumerate([*keys, *values]))), list(range(len(keys)))
+        frame = pd.DataFrame(dict(enumerate([*keys, *values])))
+        key = list(range(len(keys)))
         repeated = frame.duplicated(key).to_numpy()
         if repeated.any() and (clash := repeated & ~frame.duplicated().to_numpy()).any():
             parts = frame.loc[clash.argmax(), key]

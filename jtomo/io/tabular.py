@@ -57,7 +57,8 @@ def _without_clutter(grid: Grid, name: str, reading: Reading) -> Grid:
         raise InputError(f"{name}: the file is empty. Give a table with a header row.")
     if grid.delimiter == "," and not headers[used[-1]]:
         raise grids.too_many_cells(name, cells.index[filled[:, used[-1]]][0])
-    headers, cells = [headers[place] for place in used], cells[used].set_axis(range(len(used)), axis=1)
+    headers = [headers[place] for place in used]
+    cells = cells[used].set_axis(range(len(used)), axis=1)
     repeats = np.all([(cells[place] == header).to_numpy() for place, header in enumerate(headers)], axis=0)
     cells = cells[filled.any(axis=1) & ~repeats]
     if len(cells) > 1 and plain(cells.iloc[-1, 0]) in _TOTALS:

@@ -67,7 +67,8 @@ def _place(table: Table, routes: Routes) -> tuple[Int[np.ndarray, " row"], Int[n
         np.where((origin < 0) | (destination < 0), -1, origin * len(zones) + destination)
     )
     ids = table.ids("route", required=False) if "route" in table else np.full(len(table), "", object)
-    route_of, named = pd.Index(routes.ids, dtype=object).get_indexer(pd.Index(ids, dtype=object)), ids != ""
+    route_of = pd.Index(routes.ids, dtype=object).get_indexer(pd.Index(ids, dtype=object))
+    named = ids != ""
     ends = "{origin} to {destination}"
     faults = [
         Fault((table.cells[end] == "").to_numpy(), f"the {end} is empty", "Fill it in") for end in routes.pairs

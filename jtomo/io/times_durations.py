@@ -44,11 +44,14 @@ def read_durations(table: Table) -> Durations:
         table.reading.notes.append(
             f"{table.name}: {(~stamped).sum():,} trips lack a stamp. Read their durations as seconds."
         )
-    values, hours, faults = np.full(len(table), np.nan), np.full(len(table), np.nan), []
+    values = np.full(len(table), np.nan)
+    hours = np.full(len(table), np.nan)
+    faults = []
     for rows, read in ((stamped, _from_stamps), (~stamped, _from_column)):
         if rows.any():
             part = read(table if rows.all() else table.only(rows))
-            values[rows], hours[rows] = part.values, np.nan if part.hours is None else part.hours
+            values[rows] = part.values
+            hours[rows] = np.nan if part.hours is None else part.hours
             for fault in part.faults:
                 faults.append(fault._replace(where=rows.copy()))
                 faults[-1].where[rows] = fault.where
@@ -73,7 +76,8 @@ def _from_column(table: Table) -> Durations:
 
 def _from_stamps(table: Table) -> Durations:
     entry, exit_ = stamps = _instants(table, ["entry", "exit"])
-    elapsed, readable = _elapsed(stamps), ~entry.unreadable & ~exit_.unreadable
+    elapsed = _elapsed(stamps)
+    readable = ~entry.unreadable & ~exit_.unreadable
     faults = [
         Fault(entry.unreadable, "the entry {entry} cannot be read", _STAMP_REMEDY),
         Fault(exit_.unreadable, "the exit {exit} cannot be read", _STAMP_REMEDY),

@@ -22,7 +22,8 @@ def is_tntp(path: Path, head: str) -> bool:
 
 def network(text: str, path: Path, reading: Reading) -> Network:
     """Coordinates come from the `_node` file beside it, if there is one."""
-    table, stated = _rows(text, path, {"from_node": 0, "to_node": 1, "time": 4}, reading), _metadata(text)
+    table = _rows(text, path, {"from_node": 0, "to_node": 1, "time": 4}, reading)
+    stated = _metadata(text)
     if "NUMBER OF LINKS" not in stated:
         raise InputError(
             f"{path}: not a TNTP network, since it has no <NUMBER OF LINKS>. Give the file named *_net.tntp."
@@ -32,8 +33,10 @@ def network(text: str, path: Path, reading: Reading) -> Network:
             f"{path}: {len(table):,} links, where the header says {stated['NUMBER OF LINKS']:,.0f}. Correct one of them."
         )
     tails, heads = table.ids("from_node").tolist(), table.ids("to_node").tolist()
-    nodes, links = sorted({*tails, *heads}, key=int), _link_ids(table)
-    points, node_file = {}, path.with_name(re.sub(r"(?i)_net(?=\.)", "_node", path.name))
+    nodes = sorted({*tails, *heads}, key=int)
+    links = _link_ids(table)
+    points = {}
+    node_file = path.with_name(re.sub(r"(?i)_net(?=\.)", "_node", path.name))
     if node_file != path and node_file.exists():
         rows = _rows(decode(read_bytes(node_file), node_file, reading), node_file, {"node": 0, "x": 1, "y": 2}, reading)
         points = dict(
@@ -76,7 +79,8 @@ def trips(text: str, path: Path, reading: Reading) -> pd.DataFrame:
             )
         rows += [(number, origin, *entry.groups()) for entry in entries if entry]
     cells = pd.DataFrame(rows, columns=["row", "origin", "destination", "value"]).set_index("row")
-    values, stated = Table(str(path), cells, reading, ",").numbers("value"), _metadata(text).get("TOTAL OD FLOW")
+    values = Table(str(path), cells, reading, ",").numbers("value")
+    stated = _metadata(text).get("TOTAL OD FLOW")
     if stated is not None and not np.isclose(values.sum(), stated, rtol=1e-3):
         reading.notes.append(f"{path}: the trips add up to {values.sum():,.7g}, but the header says {stated:,.7g}.")
     return cells.assign(value=values)
@@ -96,7 +100,8 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _rows(text: str, path: Path, columns: dict[str, int], reading: Reading) -> Table:
-    rows, nodes = {}, [place for name, place in columns.items() if name.endswith("node")]
+    rows = {}
+    nodes = [place for name, place in columns.items() if name.endswith("node")]
     for number, line in _lines(text):
         fields = line.replace(";", " ").replace(":", " ").split()
         if not fields or (not rows and not fields[0][0].isdigit()):

@@ -34,7 +34,8 @@ def predict(model: StateSpace, state: Gaussian) -> Gaussian:
 
 
 def update(model: StateSpace, state: Gaussian, observed: Float[Array, " detector"]) -> tuple[Gaussian, Innovation]:
-    noise, matrix = dense(model.observation_noise), model.observation
+    noise = dense(model.observation_noise)
+    matrix = model.observation
     cross = state.covariance @ matrix.T
     magnitude = matrix**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(noise)
     surprise = observed - matrix @ state.mean

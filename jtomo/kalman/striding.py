@@ -18,7 +18,8 @@ def best_stride(model: StateSpace, periods: int) -> int:
     detectors, states = model.observation.shape
 
     def cost(stride: int) -> float:
-        width, products = stride * detectors, 4 + 2 * (stride > 1)
+        width = stride * detectors
+        products = 4 + 2 * (stride > 1)
         each = 4 * states**3 + states**2 * (60 + products * width) + width**2 * (4 * states + 200 + width) + 15_000
         return -(-periods // stride) * each + 6 * (stride - 1) * states**3
 
@@ -29,17 +30,24 @@ def strided_pulls(
     model: StateSpace, observed: Float[Array, "period detector"], stride: int
 ) -> Float[Array, "period detector"]:
     """Cov(y)⁻¹ y over all the periods, with 0 where y is missing."""
-    (periods, detectors), transition, matrix = observed.shape, jnp.asarray(model.transition), model.observation
+    periods, detectors = observed.shape
+    transition = jnp.asarray(model.transition)
+    matrix = model.observation
     shock, error = dense(model.transition_noise), dense(model.observation_noise)
     # What one stride's shocks and errors add to the covariances of its last state and of its observations.
-    added, added_cross, views, rows = shock, shock[:, :0], [matrix], []
+    added = shock
+    added_cross = shock[:, :0]
+    views = [matrix]
+    rows = []
     for period in range(stride):
         added = sandwich(transition, added) + shock if period else added
         added_cross = jnp.concatenate([transition @ added_cross, added @ matrix.T], axis=1)
         row = (matrix @ added_cross).at[:, -detectors:].add(error)
         rows.append(jnp.pad(row, ((0, 0), (0, (stride - 1 - period) * detectors))))
         views.append(views[-1] @ transition)
-    leap, view, added_lower = jnp.linalg.matrix_power(transition, stride), jnp.vstack(views[1:]), jnp.vstack(rows)
+    leap = jnp.linalg.matrix_power(transition, stride)
+    view = jnp.vstack(views[1:])
+    added_lower = jnp.vstack(rows)
     noisy = jnp.tile(jnp.diagonal(error) > 0, stride)
 
     def forward(state: Gaussian, seen: Array) -> tuple[Gaussian, Innovation]:

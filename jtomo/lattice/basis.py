@@ -46,8 +46,10 @@ def circuits(
 
     A vector that no small scale makes whole is left out.
     """
-    inverse, size = np.linalg.inv(matrix[:, basic].toarray().astype(float)), matrix.shape[1]
-    blocks, scaled = [sparse.csr_array((0, size), dtype=np.int64)], [np.zeros(0, bool)]
+    inverse = np.linalg.inv(matrix[:, basic].toarray().astype(float))
+    size = matrix.shape[1]
+    blocks = [sparse.csr_array((0, size), dtype=np.int64)]
+    scaled = [np.zeros(0, bool)]
     for first in range(0, len(free), _CHUNK):
         columns = free[first : first + _CHUNK]
         swaps = -(matrix[:, columns].T @ inverse.T)
@@ -104,7 +106,8 @@ def _shrink_determinant(
         while (shrinks := ~_is_whole(tableau) & (np.abs(tableau) < 1)).any():
             merit = np.where(shrinks, (weight[columns][None] + 1) / (weight[basic][:, None] + 1), 0)
             row, column = np.unravel_index(merit.argmax(), merit.shape)
-            entering, pivot = tableau[:, column].copy(), tableau[row, column]
+            entering = tableau[:, column].copy()
+            pivot = tableau[row, column]
             tableau[:, column] = np.arange(len(basic)) == row
             entering[row] -= 1
             tableau -= np.outer(entering, tableau[row] / pivot)

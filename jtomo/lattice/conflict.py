@@ -29,13 +29,15 @@ def find_conflict(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], who
         change, flows = _least_change(matrix[rows], totals[rows])
         if change > 1e-6 + 1e-12 * totals[rows].sum():
             return False
-        target, cost = np.rint(np.maximum(flows, 0)).astype(np.int64), np.ones(len(flows))
+        target = np.rint(np.maximum(flows, 0)).astype(np.int64)
+        cost = np.ones(len(flows))
         return not whole or nearest_point(matrix[rows], totals[rows].astype(np.int64), target, cost) is not None
 
     if not len(rows):
         return None
     # Newton's method shows in a moment that most counts agree, where a large linear program would take seconds.
-    fibre, laws = Fibre(matrix, totals), Laws(np.full(matrix.shape[1], max(totals.sum(), 1) / matrix.sum()))
+    fibre = Fibre(matrix, totals)
+    laws = Laws(np.full(matrix.shape[1], max(totals.sum(), 1) / matrix.sum()))
     if np.allclose(matrix @ fibre.centre(laws), totals, rtol=1e-12, atol=1e-6):
         if not whole or fibre.start(laws, np.random.default_rng(0)) is not None:
             return None

@@ -97,9 +97,12 @@ class Fibre:
         The reserve holds the moves of other bases, up to `longest` entries, and whatever more it takes to join all the
         points if they can be listed, or else the points `visited`.
         """
-        matrix, weight, generator = self._reduced[0], weight[self.live], np.random.default_rng(0)
+        matrix = self._reduced[0]
+        weight = weight[self.live]
+        generator = np.random.default_rng(0)
         greedy, basic = basis_moves(matrix, weight)
-        main, small = shorten(greedy, weight, jump), matrix.shape[1] <= _MOST_CONNECTED_COLUMNS
+        main = shorten(greedy, weight, jump)
+        small = matrix.shape[1] <= _MOST_CONNECTED_COLUMNS
         longest = longest or np.diff(main.indptr).max(initial=0)
         tight = small and bool((weight[np.intersect1d(basic, greedy.indices)] < _SLACK).any())
         shuffles = (0.5, 1, 2, 4) if tight else (1,)
@@ -163,7 +166,8 @@ def _connectors(
     Each point walks towards the first by moves that overshoot in no coordinate, and so stay feasible. What is left of
     the shortest unfinished walk becomes a move, until every walk ends.
     """
-    gaps, found = points - points[0], [np.zeros((0, points.shape[1]), np.int64)]
+    gaps = points - points[0]
+    found = [np.zeros((0, points.shape[1]), np.int64)]
     trying = list(
         zip(np.split(moves.indices, moves.indptr[1:-1]), np.split(moves.data, moves.indptr[1:-1]), strict=True)
     )

@@ -53,7 +53,9 @@ def number_types(largest: float) -> tuple[type, type]:
 
 def log_ratio(weights: Weights, value: Float[Array, "..."], change: Float[Array, "..."]) -> Float[Array, "..."]:
     """log f(value + change) − log f(value), for each coordinate."""
-    mean, dispersion, above = weights.mean, weights.dispersion, value + 1
+    mean = weights.mean
+    dispersion = weights.dispersion
+    above = value + 1
     if dispersion is None:
         ratio = change * jnp.log(mean / above)
     else:
@@ -96,12 +98,14 @@ def fitted_proposal(
     here = jnp.where(from_low, -low, high)
     distance = jnp.maximum(jnp.minimum(centre - low, high - centre), variance / (2 * (1 + dispersion + sd)))
     spread = jnp.maximum(variance / (4 * distance), 0.04 / (distance + 0.5))
-    location, scale = jnp.sqrt(jnp.maximum(distance - spread, 0)), _LOGISTIC_SCALE * jnp.sqrt(spread)
+    location = jnp.sqrt(jnp.maximum(distance - spread, 0))
+    scale = _LOGISTIC_SCALE * jnp.sqrt(spread)
     scale = jnp.where(choice > 1 - _WIDE_SHARE, _WIDER * scale, scale)
 
     def mass(position: Array) -> tuple[Array, Array]:
         """The chance of proposing a position, as factor × exp(−depth), which cannot underflow."""
-        bottom, top = jnp.sqrt(jnp.maximum(position - 0.5, 0)), jnp.sqrt(position + 0.5)
+        bottom = jnp.sqrt(jnp.maximum(position - 0.5, 0))
+        top = jnp.sqrt(position + 0.5)
         first, last = position <= 0, position >= width
         lower = jnp.where(first, -jnp.inf, (bottom - location) / scale)
         upper = jnp.where(last, jnp.inf, (top - location) / scale)

@@ -18,14 +18,16 @@ def nearest_point(
     """A solution near a target ≥ 0, in a weighted absolute distance, or None where there is none."""
     if not len(target):
         return None if totals.any() else target
-    matrix, everything = sparse.csc_array(matrix), np.arange(len(target))
+    matrix = sparse.csc_array(matrix)
+    everything = np.arange(len(target))
     relaxed = _least_change(matrix, totals, target, cost, everything, whole=False)
     if relaxed is None:
         return None
     # The relaxation's vertex is nearly whole. Branching over every column can take minutes to mend the rest, so the
     # fractional and the cheapest columns are tried first.
     point = target + np.rint(relaxed).astype(np.int64)
-    order, size = np.lexsort((cost, np.abs(relaxed - np.rint(relaxed)) < 1e-6)), 2 * len(totals)
+    order = np.lexsort((cost, np.abs(relaxed - np.rint(relaxed)) < 1e-6))
+    size = 2 * len(totals)
     while (matrix @ point != totals).any():
         change = _least_change(matrix, totals, point, cost, order[:size], whole=True)
         if change is not None:
@@ -56,7 +58,8 @@ def changing_move(
     matrix: sparse.sparray, point: Int[np.ndarray, " column"], direction: Int[np.ndarray, " column"]
 ) -> tuple[Int[np.ndarray, " column"] | None, bool]:
     """A short feasible move u with direction · u ≥ 1, and whether the search was decisive."""
-    size, both = len(point), sparse.vstack([matrix, direction[None]])
+    size = len(point)
+    both = sparse.vstack([matrix, direction[None]])
     zeros = np.zeros(matrix.shape[0])
     found = optimize.milp(
         np.ones(2 * size),
@@ -75,7 +78,9 @@ def unpinned(
     matrix: sparse.sparray, point: Int[np.ndarray, " column"], suspects: Bool[np.ndarray, " column"], most: int = 200
 ) -> tuple[list[Int[np.ndarray, " column"]], Bool[np.ndarray, " column"]]:
     """Moves that change suspects, and the suspects that the totals are not proved to fix."""
-    moves, loose, left = [], np.zeros_like(suspects), suspects.copy()
+    moves = []
+    loose = np.zeros_like(suspects)
+    left = suspects.copy()
     for _ in range(most):
         # All the zeros are asked about at once: if their sum cannot rise, none of them can.
         if not (asked := left & (point == 0)).any():

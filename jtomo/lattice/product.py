@@ -60,7 +60,8 @@ class FibreProduct:
         self, schedule: Schedule, points: Int[np.ndarray, "point coordinate"], constant: Bool[np.ndarray, " coordinate"]
     ) -> Bool[np.ndarray, " coordinate"]:
         """The constant coordinates that the totals leave free, but that no move in the schedule could change."""
-        moves, stuck = schedule.moves(len(constant)), np.zeros_like(constant)
+        moves = schedule.moves(len(constant))
+        stuck = np.zeros_like(constant)
         for number, fibre in enumerate(self.fibres):
             if constant[part := self._part(number)].any():
                 stuck[part] = fibre.blocked(moves[:, part], points[:, part], constant[part])[1]

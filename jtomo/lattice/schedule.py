@@ -78,18 +78,25 @@ def _round_up(value: float, unit: int) -> int:
 def _empty(rounds: int, layout: Layout, size: int) -> Int[np.ndarray, "3 round entry"]:
     """Unused entries point past the last coordinate and the last move, so that what they write is dropped."""
     arrays = np.zeros((3, rounds, layout.entries), np.int32)
-    arrays[0], arrays[2] = size + np.arange(layout.entries), layout.moves
+    arrays[0] = size + np.arange(layout.entries)
+    arrays[2] = layout.moves
     return arrays
 
 
 def _first_fit(moves: sparse.csr_array, layout: Layout) -> Int[np.ndarray, "3 round entry"]:
     """Put each move in the earliest round that has room, and none of its coordinates. Sets of rounds are bit masks."""
-    lengths, indices, ends = np.diff(moves.indptr), moves.indices.tolist(), moves.indptr.tolist()
+    lengths = np.diff(moves.indptr)
+    indices = moves.indices.tolist()
+    ends = moves.indptr.tolist()
     crowding = abs(moves.sign()) @ np.bincount(moves.indices, minlength=moves.shape[1])
-    taken, too_full = [0] * moves.shape[1], dict.fromkeys(lengths.tolist(), 0)
-    filled, owned, places = [0] * len(lengths), [0] * len(lengths), np.zeros((len(lengths), 3), int)
+    taken = [0] * moves.shape[1]
+    too_full = dict.fromkeys(lengths.tolist(), 0)
+    filled = [0] * len(lengths)
+    owned = [0] * len(lengths)
+    places = np.zeros((len(lengths), 3), int)
     for move in np.argsort(-crowding, kind="stable").tolist():
-        support, clashes = indices[ends[move] : ends[move + 1]], 0
+        support = indices[ends[move] : ends[move + 1]]
+        clashes = 0
         for coordinate in support:
             clashes |= taken[coordinate]
         while True:

@@ -19,7 +19,9 @@ def shorten(moves: sparse.csr_array, weight: Float[np.ndarray, " column"], jump:
         return moves
     quietest = np.minimum.reduceat(weight[moves.indices], moves.indptr[:-1])
     order = np.argsort(-quietest, kind="stable")
-    moves, quietest, generator = moves[order], quietest[order], np.random.default_rng(0)
+    moves = moves[order]
+    quietest = quietest[order]
+    generator = np.random.default_rng(0)
     # Even a quiet coordinate moves by about `jump` when it moves at all, and its partner must have room for that.
     allowed = np.searchsorted(-quietest, -_BUSIER * np.maximum(quietest, jump), side="right").clip(max=_MOST_PARTNERS)
     original = moves[: allowed.max()]

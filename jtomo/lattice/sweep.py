@@ -27,7 +27,8 @@ def sweep(
     proposal: str = "fitted",
 ) -> tuple[Int[Array, "coordinate chain"], Float[Array, " chain"]]:
     """The new points, and how many moves changed each. The sweep's `number` picks its rounds from the reserve."""
-    dtype, (schedule, weights) = weights.mean.dtype, jax.tree.map(jnp.asarray, (schedule, weights))
+    dtype = weights.mean.dtype
+    schedule, weights = jax.tree.map(jnp.asarray, (schedule, weights))
     sites, width = line.normal_sites(weights), schedule.width
     bits = np.array(np.inf, dtype).view(f"i{dtype.itemsize}")
 

@@ -41,7 +41,8 @@ class Tilt(NamedTuple):
 
 def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Laws, steps: int = 100) -> Tilt:
     """Newton's method on the dual, which minimises K(Aᵀλ) − λ·y. Where no flows meet the totals, `met` is false."""
-    matrix, multipliers = sparse.csr_array(matrix, dtype=float), np.zeros(len(totals))
+    matrix = sparse.csr_array(matrix, dtype=float)
+    multipliers = np.zeros(len(totals))
     mean, cumulants = laws.tilted(matrix.T @ multipliers)
     for _ in range(steps):
         gap = totals - matrix @ mean
@@ -57,7 +58,9 @@ def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Laws, 
             new_mean, new_cumulants = laws.tilted(matrix.T @ (multipliers + length * direction))
             rise = (new_cumulants - cumulants).sum() - length * direction @ totals
             if rise <= 1e-14 * np.abs(cumulants).sum() - 0.1 * length * direction @ gap:
-                multipliers, mean, cumulants = multipliers + length * direction, new_mean, new_cumulants
+                multipliers = multipliers + length * direction
+                mean = new_mean
+                cumulants = new_cumulants
                 break
         else:
             break

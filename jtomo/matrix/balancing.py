@@ -94,7 +94,8 @@ def _solve(
     kernel: Matrix, logs: Callable[[], Matrix], log_seed: Matrix, totals: Totals, tolerance: float | None
 ) -> Balanced:
     """`kernel` and `logs()` are the seed without derivatives. `log_seed` is computed only if one is asked for."""
-    limit, margins = default_tolerance(kernel.dtype) if tolerance is None else tolerance, lax.stop_gradient(totals)
+    limit = default_tolerance(kernel.dtype) if tolerance is None else tolerance
+    margins = lax.stop_gradient(totals)
     rows, columns, error = _factors(kernel, margins, limit)
     trips, error = lax.cond(
         error <= limit, lambda: (rows * kernel * columns, error), lambda: _newton(logs(), margins, limit)
@@ -158,7 +159,8 @@ def _newton(logs: Matrix, totals: Totals, limit: float) -> tuple[Matrix, Float[A
 
 def _factor_changes(trips: Matrix, row_gaps: Array, column_gaps: Array, damping: Any) -> tuple[Array, Array]:
     """The changes in the log factors that change the margins by these gaps, to first order."""
-    per_row, columns = _ratio(jnp.ones_like(row_gaps), trips.sum(axis=1)), trips.sum(axis=0)
+    per_row = _ratio(jnp.ones_like(row_gaps), trips.sum(axis=1))
+    columns = trips.sum(axis=0)
     scale = _ratio(jnp.ones_like(columns), jnp.sqrt(jnp.where(columns > 0, columns, 1)))
     scaled, gauge = trips * scale[None], columns * scale
     system = (1 + damping) * jnp.eye(len(columns), dtype=trips.dtype) - scaled.T @ (per_row[:, None] * scaled)
@@ -175,7 +177,8 @@ def _with_derivatives(trips: Matrix, log_seed: Matrix, departures: Array, arriva
 
 @_with_derivatives.defjvp
 def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
-    trips, (_, log_seed, departures, arrivals) = _with_derivatives(*primals), tangents
+    trips = _with_derivatives(*primals)
+    _, log_seed, departures, arrivals = tangents
     direct = jnp.where(trips > 0, trips * log_seed, 0)
     gaps = departures - direct.sum(axis=1), arrivals - direct.sum(axis=0)
     rows, columns = _factor_changes(trips, *gaps, 64 * jnp.finfo(trips.dtype).eps)

@@ -53,10 +53,13 @@ class Banding:
 
     @classmethod
     def _at(cls, regression: Regression, lengths: Lengths, belief: Belief, shape: float) -> Self:
-        region, (logs, shapes) = regression.region, regression.cells(belief, shape)
+        region = regression.region
+        logs, shapes = regression.cells(belief, shape)
         trips, bands = region.balanced(logs), lengths.band_of(region.costs)
-        expected, count = _counts(lengths, bands, trips), len(lengths.trips)
-        covered, shares = bands < count, expected / expected.sum()
+        expected = _counts(lengths, bands, trips)
+        count = len(lengths.trips)
+        covered = bands < count
+        shares = expected / expected.sum()
         inside = (bands == np.arange(count)[:, None, None]) - shares[:, None, None] * covered
         gradients = interactions(inside, trips) * trips * expected.sum() / trips[covered].sum()
         responses = gradients * shape / shapes
@@ -78,7 +81,8 @@ class Banding:
 
     def conditioned(self, log_seed: Grid, shape: float) -> Grid:
         """The balanced seed, with the scatter that is expected given how far its lengths are from those surveyed."""
-        bands, pull = self.lengths.band_of(self.region.costs), np.zeros(len(self.expected))
+        bands = self.lengths.band_of(self.region.costs)
+        pull = np.zeros(len(self.expected))
         trips = self.region.balanced(log_seed)
         for _ in range(_CORRECTIONS):
             gap = self.lengths.trips - _counts(self.lengths, bands, trips) - self._noise(np.inf) @ pull
@@ -89,7 +93,8 @@ class Banding:
 
     def conflicts(self, trips: Grid) -> list[str]:
         """A warning if these trips still miss the surveyed shares by far more than sampling error."""
-        seen, fitted = self.lengths.trips, _counts(self.lengths, self.lengths.band_of(self.region.costs), trips)
+        seen = self.lengths.trips
+        fitted = _counts(self.lengths, self.lengths.band_of(self.region.costs), trips)
         missed = np.abs(seen - fitted).sum() / 2 / seen.sum()
         warning = (
             f"Not converged: no fit to these totals comes near {self.lengths.source.name}, of whose trips {missed:.0%} "

@@ -41,7 +41,8 @@ def calibrate(
     The survey is compared with the gravity matrix that has the survey's own margins, so zones may be sampled at
     different rates. `lengths` is a pair (upper, trips). `start` is needed for a deterrence of your own.
     """
-    costs, totals = np.asarray(costs, float), (np.asarray(departures, float), np.asarray(arrivals, float))
+    costs = np.asarray(costs, float)
+    totals = np.asarray(departures, float), np.asarray(arrivals, float)
     if (mean_cost is None) == (survey is None and lengths is None):
         raise InputError("Give either a mean cost, or a survey, trip lengths or both, to calibrate to.")
     if costs.ndim != 2 and (mean_cost is not None or lengths is not None):
@@ -50,7 +51,8 @@ def calibrate(
         raise InputError("A deterrence of your own needs first values for its parameters. Give `start`.")
     if start is None:
         start = np.zeros(len(PARAMETERS[str(deterrence)]) if deterrence in PARAMETERS else costs.shape[-1])
-    start, targets = np.atleast_1d(np.asarray(start, float)), {}
+    start = np.atleast_1d(np.asarray(start, float))
+    targets = {}
     if mean_cost is not None:
         targets["mean_cost"] = float(mean_cost)
     if survey is not None:
@@ -97,14 +99,16 @@ def _loss_and_gradient(
 ) -> Array:
     """A squared relative error, or the negative log-likelihood for each trip that was seen."""
     if "mean_cost" in targets:
-        trips, finite = gravity(costs, *totals, parameters, deterrence).trips, jnp.where(jnp.isinf(costs), 0, costs)
+        trips = gravity(costs, *totals, parameters, deterrence).trips
+        finite = jnp.where(jnp.isinf(costs), 0, costs)
         return (((trips * finite).sum() / trips.sum() - targets["mean_cost"]) / finite.std()) ** 2
     seen = []
     if "survey" in targets:
         survey = targets["survey"]
         seen.append((survey, gravity(costs, survey.sum(axis=1), survey.sum(axis=0), parameters, deterrence).trips))
     if "lengths" in targets:
-        (bands, counts), trips = targets["lengths"], gravity(costs, *totals, parameters, deterrence).trips
+        bands, counts = targets["lengths"]
+        trips = gravity(costs, *totals, parameters, deterrence).trips
         seen.append((counts, jax.ops.segment_sum(trips.ravel(), bands.ravel(), len(counts))))
     terms = [(counts * jnp.log(fitted / fitted.sum() + 1e-300)).sum() for counts, fitted in seen]
     return -jnp.stack(terms).sum() / sum(counts.sum() for counts, _ in seen)

@@ -51,7 +51,8 @@ def cycle_basis(
     tiers = np.where(support & ~in_forest, _tiers(room), -1)
     moves = [sparse.csr_array((0, support.size), dtype=np.int64)]
     for tier in np.unique(tiers[tiers >= 0]):
-        carriers, closing = support & (tiers < min(tier, _CARRYING_TIERS)), tiers == tier
+        carriers = support & (tiers < min(tier, _CARRYING_TIERS))
+        closing = tiers == tier
         lengths = 1 / room[carriers] + _TOLL / max(np.median(room[closing]), 1)
         origins = np.flatnonzero(closing.any(axis=1))
         before = np.empty((shape[0], sum(shape)), np.int32)
@@ -80,7 +81,9 @@ def _cycles(closing: Mask, before: Int[np.ndarray, "origin node"]) -> sparse.csr
     rows, columns = closing.shape
     origin, destination = np.nonzero(closing)
     count = len(origin)
-    move, node, sign = np.arange(count), rows + destination, 1
+    move = np.arange(count)
+    node = rows + destination
+    sign = 1
     parts = [(np.full(count, sign), move, origin * columns + destination)]
     while len(move):
         following, sign = before[origin, node], -sign

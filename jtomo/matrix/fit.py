@@ -26,7 +26,8 @@ def fit_furness(region: Region, options: ModelOptions, clock: Clock) -> Fit:
         _ = region.independent
     with clock.phase("sampling"):
         point = fit_point(region, options)
-    trips, parameters = region.expand(point.trips), {name: Estimates(x) for name, x in point.parameters.items()}
+    trips = region.expand(point.trips)
+    parameters = {name: Estimates(x) for name, x in point.parameters.items()}
     tables = {"od_flows": od_table(region, Estimates(trips), point.seed)}
     if region.problem.costs is not None:
         mean_cost, shares = cost_summaries(region, trips[None, None])

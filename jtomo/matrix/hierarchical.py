@@ -46,7 +46,8 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     spread = spread_of(region, cost_terms(region, names))
     names, spread = (names, spread) if spread.all() else ((), spread[:0])
     informed = region.survey is not None or region.lengths is not None
-    slopes, level = term.slope_terms(region, cost_terms(region, names), spread), term.level_term(region)
+    slopes = term.slope_terms(region, cost_terms(region, names), spread)
+    level = term.level_term(region)
     terms = slopes.joined(level)
     if informed and not options.known:
         terms = terms.joined(term.bend_terms(region))
@@ -67,7 +68,8 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
         logs = regression.cells(belief.moved(drawn), shape)[0]
         means[number] = region.balanced(logs) if banding is None else banding.conditioned(logs, shape)
 
-    expected, survey = means.mean(axis=0), np.zeros_like(means[0]) if region.survey is None else region.survey
+    expected = means.mean(axis=0)
+    survey = np.zeros_like(means[0]) if region.survey is None else region.survey
     overall = guess + coefficients[:, : len(terms.sd)] @ _overall_slopes(terms.values, len(names), expected)
     values = dict(zip(names, overall.T, strict=True)) | {"scatter": draws.shapes**-0.5}
     sweeps = _FEWEST_SWEEPS + round(_SWEEPS_PER_LOG_SHAPE_SD * np.log(draws.shapes).std())
@@ -134,7 +136,8 @@ def _shape_draws(
         likely = np.flatnonzero(heights > heights.max() - 9)
         if len(likely) >= 3 or zoom == _ZOOMS:
             break
-        low, high = grid[max(likely[0] - 1, 0)], grid[min(likely[-1] + 1, _GRID - 1)]
+        low = grid[max(likely[0] - 1, 0)]
+        high = grid[min(likely[-1] + 1, _GRID - 1)]
     fine = np.linspace(low, high, 4001)
     mass = special.softmax(interpolate.CubicSpline(grid, heights)(fine))  # pyright: ignore
     logs = np.interp((np.arange(count) + 0.5) / count, mass.cumsum() - mass / 2, fine)

@@ -20,7 +20,8 @@ def joint_mode(
     dtype = jnp.result_type(float)
     rows, columns = (jnp.asarray(totals, dtype) for totals in (departures, arrivals))
     start = jnp.where(jnp.asarray(allowed), jnp.outer(rows, columns) / rows.sum(), 0)
-    counts, tolerance = jnp.where(start > 0, jnp.asarray(counts, dtype), 0), default_tolerance(dtype)
+    counts = jnp.where(start > 0, jnp.asarray(counts, dtype), 0)
+    tolerance = default_tolerance(dtype)
 
     def factors(totals: Array, sums: Array) -> Array:
         return totals / jnp.where(sums > 0, sums, 1)

@@ -85,8 +85,11 @@ def _impossible(
     proofs = shortage(table, allowed, departures), shortage(table.T, allowed.T, arrivals)
     side = int(len(proofs[1][0]) < len(proofs[0][0]))
     sides = [(problem.origins, departures), (problem.destinations, arrivals)]
-    (zones, partners), (ids, totals), (partner_ids, partner_totals) = proofs[side], sides[side], sides[1 - side]
-    names, others = [ids[zone] for zone in zones], listing(partner_ids[zone] for zone in partners)
+    zones, partners = proofs[side]
+    ids, totals = sides[side]
+    partner_ids, partner_totals = sides[1 - side]
+    names = [ids[zone] for zone in zones]
+    others = listing(partner_ids[zone] for zone in partners)
     verb, way, opposite = (("depart from", "go to", "arrive"), ("arrive at", "come from", "depart"))[side]
     reach = f"only zone {others}, where {partner_totals[partners].sum():,} {opposite}" if others else "no zone"
     return problem.source[0].error(

@@ -61,10 +61,8 @@ class ModelOptions:
         logs = -np.tensordot(list(self.stated.values()), cost_terms(region, tuple(self.stated)), 1)
         if self.proportions is None:
             return logs
-        given, shape = (
-            np.asarray(self.proportions, float),
-            (len(region.problem.origins), len(region.problem.destinations)),
-        )
+        given = np.asarray(self.proportions, float)
+        shape = len(region.problem.origins), len(region.problem.destinations)
         if given.shape != shape or not np.isfinite(given).all() or (region.restrict(given)[region.support] <= 0).any():
             raise InputError(
                 f"proportions must have the shape {shape}, and be positive for every pair that can hold trips. "

@@ -93,7 +93,8 @@ def _calibrated(region: Region, options: ModelOptions) -> Point:
         warning = "Nothing tells the pairs apart, so trips are spread in proportion to the totals."
         return Point(region.independent, None, {}, [warning])
     if region.survey is None and region.lengths is None:
-        values, converged = PRIOR_STEEPNESS / spread / len(names), True
+        values = PRIOR_STEEPNESS / spread / len(names)
+        converged = True
         guess = " and ".join(f"{name} = {value:.3g}" for name, value in zip(names, values, strict=True))
         warnings = [
             f"Totals cannot tell the deterrence, so {guess} is a guess from the spread of the costs. "
@@ -109,5 +110,6 @@ def _calibrated(region: Region, options: ModelOptions) -> Point:
             deterrence=options.deterrence,
         )
         warnings = [f"Not converged: these data do not identify the deterrence. Give --{names[0]}."] * (not converged)
-    logs, parameters = -np.tensordot(values, terms, 1), dict(zip(names, values.tolist(), strict=True))
+    logs = -np.tensordot(values, terms, 1)
+    parameters = dict(zip(names, values.tolist(), strict=True))
     return Point(region.balanced(logs), seed_of(region, logs), parameters, warnings, converged)

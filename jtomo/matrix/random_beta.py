@@ -81,7 +81,8 @@ class RandomBeta(Law):
 
     def _gain(self, old: Array, new: Array, cost: Array) -> Float[Array, " chain"]:
         """The logarithm of equation 3.6, from relative changes in each Z_k(β), which keep their digits."""
-        count, logs = len(self.lengths), self.log_shares - self.levels * old[None]
+        count = len(self.lengths)
+        logs = self.log_shares - self.levels * old[None]
         top = jnp.maximum(jax.ops.segment_max(logs, self.bands, count), -1e30)
         shares = jnp.exp(logs - top[self.bands])
         sizes = jax.ops.segment_sum(shares, self.bands, count)
@@ -103,7 +104,8 @@ def gravity_model(region: Region, options: ModelOptions) -> Model:
     assert region.problem.costs is not None
     if options.deterrence != "exponential":
         raise InputError("The gravity model is sampled with exponential deterrence only. Leave out --deterrence.")
-    costs, lengths = region.problem.costs.ravel(), region.lengths
+    costs = region.problem.costs.ravel()
+    lengths = region.lengths
     allowed = np.isfinite(costs)
     if np.ptp(costs[allowed]) == 0:
         raise InputError(
@@ -115,7 +117,8 @@ def gravity_model(region: Region, options: ModelOptions) -> Model:
 
     def profile(beta: float) -> float:
         """About the log posterior of β: the joint density at the Furness matrix."""
-        logs, trips = special.log_softmax(-beta * costs[allowed]), region.balanced(-beta * region.costs)
+        logs = special.log_softmax(-beta * costs[allowed])
+        trips = region.balanced(-beta * region.costs)
         density = -beta * ((trips + survey) * region.costs).sum() + special.entr(trips).sum()
         density -= (region.total + survey.sum()) * special.logsumexp(-beta * costs[allowed])
         if lengths is None:

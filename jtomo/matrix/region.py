@@ -44,9 +44,11 @@ class Region:
         shape = len(problem.origins), len(problem.destinations)
         costs = np.zeros(shape) if problem.costs is None else problem.costs
         table, mended = settle(problem, np.isfinite(costs), balance)
-        rows, columns = np.flatnonzero(table.any(axis=1)), np.flatnonzero(table.any(axis=0))
+        rows = np.flatnonzero(table.any(axis=1))
+        columns = np.flatnonzero(table.any(axis=0))
         table, costs = table[np.ix_(rows, columns)], costs[np.ix_(rows, columns)]
-        support, warnings = support_of(table, np.isfinite(costs)), [*problem.notes, *mended]
+        support = support_of(table, np.isfinite(costs))
+        warnings = [*problem.notes, *mended]
         survey = lengths = None
         if problem.survey is not None:
             warnings += _forbidden_in_survey(problem, problem.survey)
@@ -92,7 +94,8 @@ class Region:
 
 def interactions(values: Float[np.ndarray, "term origin destination"], weights: Grid) -> np.ndarray:
     """Each term less its weighted least-squares fit by origin and destination: the part that balancing cannot absorb."""
-    rows, columns = np.maximum(weights.sum(axis=1), 1e-300), np.maximum(weights.sum(axis=0), 1e-300)
+    rows = np.maximum(weights.sum(axis=1), 1e-300)
+    columns = np.maximum(weights.sum(axis=0), 1e-300)
     values = values - np.einsum("tod,od->to", values, weights)[..., None] / rows[:, None]
     shares = weights / rows[:, None]
     system = np.diag(columns * (1 + 1e-11)) - weights.T @ shares
@@ -111,7 +114,8 @@ def _usable_lengths(
     lengths: Lengths, costs: Float[np.ndarray, " pair"], weight: float, warnings: list[str]
 ) -> Lengths | None:
     pairs = np.bincount(lengths.band_of(costs), minlength=len(lengths.upper) + 1)
-    name, stray = lengths.source.name, (pairs[:-1] == 0) & (lengths.trips > 0)
+    name = lengths.source.name
+    stray = (pairs[:-1] == 0) & (lengths.trips > 0)
     if not lengths.trips.any():
         raise InputError(f"{name}: every band has 0 trips. Fill them in, or leave out --lengths.")
     if stray.any():

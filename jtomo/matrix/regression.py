@@ -75,10 +75,13 @@ class Regression:
 
     def fit(self, shape: float, start: Belief | None = None) -> Belief:
         """Laplace's approximation, by Newton's method on a concave density. With no survey, the prior."""
-        region, survey, count = self.region, self.region.survey, len(self.terms.sd)
+        region = self.region
+        survey = self.region.survey
+        count = len(self.terms.sd)
         if survey is None:
             return Belief(np.zeros(count), np.diag(self.terms.sd**2), 0.0)
-        zones, rate = sum(survey.shape), survey.sum() / region.total**2
+        zones = sum(survey.shape)
+        rate = survey.sum() / region.total**2
         centre = np.r_[np.log(rate * region.departures), np.log(region.arrivals), np.zeros(count)]
         centre[: len(survey)] -= special.logsumexp(np.where(region.support, self.offset, -np.inf), axis=1)
         centre[: len(survey)] += np.log(region.support.sum(axis=1))
@@ -115,7 +118,8 @@ class Regression:
     def _slopes(self, survey: Grid, mean: Grid, shape: float) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of the log-likelihood and minus its Hessian, for origins, destinations and terms in turn."""
         values, share = self.terms.values, shape / (shape + mean)
-        residuals, weights = (survey - mean) * share, mean * share * (shape + survey) / (shape + mean)
+        residuals = (survey - mean) * share
+        weights = mean * share * (shape + survey) / (shape + mean)
         weighted = values * weights
         by_row, by_column = weighted.sum(axis=2), weighted.sum(axis=1)
         curvature = np.block(

@@ -19,7 +19,8 @@ def rotate(
     stream: Stream, trips: Int[Array, "cell chain"], support: Bool[Array, "origin destination"], weights: Weights
 ) -> Int[Array, "cell chain"]:
     """Split the origins into rings at random, and take one Metropolis-Hastings step in each. No row may be empty."""
-    (rows, columns), chains = support.shape, jnp.arange(trips.shape[1])[None]
+    rows, columns = support.shape
+    chains = jnp.arange(trips.shape[1])[None]
     pick, shuffle, threshold, size = stream.uniform((4, rows), weights.mean.dtype)
     table = trips.reshape(rows, columns, -1)
     ticket = jnp.floor(pick * table.sum(axis=1, dtype=trips.dtype)).astype(trips.dtype)
@@ -29,7 +30,8 @@ def rotate(
         return left - table[:, column], jnp.where(left >= 0, column, picked).astype(picked.dtype)
 
     picked = lax.fori_loop(0, columns, count_down, (ticket, jnp.zeros(ticket.shape, jnp.int32)))[1]
-    origin, place = jnp.argsort(shuffle, axis=0).astype(jnp.int32), jnp.arange(rows, dtype=jnp.int32)[:, None]
+    origin = jnp.argsort(shuffle, axis=0).astype(jnp.int32)
+    place = jnp.arange(rows, dtype=jnp.int32)[:, None]
     length = jnp.minimum(2 * size[:1] ** -_TAIL, rows).astype(jnp.int32)
     first = place - place % length
     given = picked[origin, chains]

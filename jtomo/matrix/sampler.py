@@ -108,7 +108,8 @@ class MatrixSampler(Sampler):
         weights = self.law.weights(latent)
 
         def take_sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            own, number = stream.fork(1 + turn), state.sweeps[0] + turn
+            own = stream.fork(1 + turn)
+            number = state.sweeps[0] + turn
             trips, moves = sweep(own, carry[0], self.schedule, weights, number)
             rotations = jnp.where(number % _SWEEPS_BETWEEN_ROTATIONS == 0, self.rotations, 0)
             trips = lax.fori_loop(0, rotations, lambda i, now: rotate(own.fork(i), now, support, weights), trips)

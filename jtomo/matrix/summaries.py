@@ -39,7 +39,8 @@ def od_table(region: Region, estimates: Estimates, seed: Grid | None) -> pd.Data
 
 def bands_of(region: Region) -> Lengths:
     """The survey's bands, with one more if they leave costs out, or else about a dozen bands of a round width."""
-    given, costs = region.lengths, region.costs[region.support]
+    given = region.lengths
+    costs = region.costs[region.support]
     if given is not None:
         more = int(costs.max() > given.upper[-1])
         return Lengths(np.r_[given.upper, [costs.max()] * more], np.r_[given.trips, [0] * more])
@@ -54,12 +55,15 @@ def bands_of(region: Region) -> Lengths:
 
 def cost_summaries(region: Region, trips: Real[np.ndarray, "chain draw origin destination"]) -> tuple[np.ndarray, ...]:
     """Each draw's mean cost (equation 2.13), and its share of trips in each band (equation 2.14)."""
-    bands, costs = bands_of(region), region.expand(region.costs).ravel()
-    band, cells = np.minimum(bands.band_of(costs), len(bands.upper) - 1), np.arange(len(costs))
+    bands = bands_of(region)
+    costs = region.expand(region.costs).ravel()
+    band = np.minimum(bands.band_of(costs), len(bands.upper) - 1)
+    cells = np.arange(len(costs))
     sums = sparse.vstack(
         [costs[None], sparse.csr_array((np.ones(len(costs)), (band, cells)), (len(bands.upper), len(costs)))]
     )
-    sums, chunk = sums.tocsr(), max(_VALUES_AT_ONCE // len(costs), 1)
+    sums = sums.tocsr()
+    chunk = max(_VALUES_AT_ONCE // len(costs), 1)
     parts = [
         (sums @ chain[first : first + chunk].reshape(-1, len(costs)).T).T
         for chain in trips

@@ -24,7 +24,8 @@ def fill(
     room = np.maximum(departures - table.sum(axis=1), 0), np.maximum(arrivals - table.sum(axis=0), 0)
     if not (room[0].any() and room[1].any() and most > 0):
         return table
-    inner, (entry, source, sink) = _changes(table, allowed).tocoo(), size + np.arange(3)
+    inner = _changes(table, allowed).tocoo()
+    entry, source, sink = size + np.arange(3)
     tails = np.r_[inner.row, np.full(rows, entry), np.arange(rows, size), source]
     heads = np.r_[inner.col, np.arange(rows), np.full(size - rows, sink), entry]
     capacities = np.r_[inner.data, *room, most].astype(np.int32)

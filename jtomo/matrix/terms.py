@@ -43,18 +43,21 @@ def nearby_terms(region: Region, survey: Grid, expected: Grid, shape: float) -> 
     A pair's own trips are never in its term, so its coefficient measures how well the others predict it.
     """
     weights = shape / (shape + expected)
-    both, same = np.stack([weights * survey, weights * expected]), 1.0 * _same_zone(region)
+    both = np.stack([weights * survey, weights * expected])
+    same = 1.0 * _same_zone(region)
     pooled = [same @ both.swapaxes(1, 2) @ same * (1 - same)]
     if region.problem.costs is not None and min(survey.shape) >= _ZONES_A_NEIGHBOUR:
         costs = np.where(region.support, region.costs, region.costs.max())
-        origins, destinations = _likeness(costs), _likeness(costs.T).T
+        origins = _likeness(costs)
+        destinations = _likeness(costs.T).T
         pooled += [origins @ both, both @ destinations, origins @ both @ destinations]
     values = np.array([np.log((shape + seen) / (shape + fitted)) for seen, fitted in pooled])
     return Terms(values, np.full(len(values), _NEARBY_SD))
 
 
 def _same_zone(region: Region) -> np.ndarray:
-    origins, destinations = np.array(region.problem.origins), np.array(region.problem.destinations)
+    origins = np.array(region.problem.origins)
+    destinations = np.array(region.problem.destinations)
     return origins[region.rows, None] == destinations[region.columns]
 
 

@@ -59,7 +59,8 @@ def find_routes(
             f"the network's zones: {listing(network.zone_links, 5)}."
         )
     found = Found(*map(np.concatenate, zip(*batches, strict=True)))
-    pair, shortest = sought[found.pair], pd.Series(found.cost).groupby(found.pair).transform("min").to_numpy()
+    pair = sought[found.pair]
+    shortest = pd.Series(found.cost).groupby(found.pair).transform("min").to_numpy()
     weight = found.size * np.exp(-dispersion * (found.cost / shortest - 1))
     share = weight / np.bincount(pair, weight)[pair]
     named = pyarrow.LargeListArray.from_arrays(

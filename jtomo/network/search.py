@@ -51,7 +51,8 @@ def search(
     backward = _graph(
         after, before, times[after], size, [network.zone_links[zone][1] for zone in ends], np.full(size, 1e-30)
     )
-    found, chunk = [], max(_TREE_ENTRIES // backward.shape[0], 1)
+    found = []
+    chunk = max(_TREE_ENTRIES // backward.shape[0], 1)
     for first in range(0, len(ends), chunk):
         trees = _Trees(*_tree(backward, size + np.arange(first, min(first + chunk, len(ends))), size))
         wanted = np.flatnonzero((destination_of >= first) & (destination_of < first + chunk))
@@ -87,14 +88,16 @@ def _candidates(
     cost: np.ndarray, previous: np.ndarray, onward: _Trees, most: int, detour: float
 ) -> tuple[Int[np.ndarray, "pair candidate step"], Float[np.ndarray, "pair candidate"]]:
     """The cheapest distinct candidates, as link numbers padded with −1 at both ends."""
-    total, links = cost[None] + onward.cost, np.arange(len(cost))
+    total = cost[None] + onward.cost
+    links = np.arange(len(cost))
     # A link gives the same route as the one before it, if that one's way on leads through it.
     total[(onward.next[:, previous] == links) & (previous >= 0)] = np.inf
     via = np.argpartition(total, min(most, len(links)) - 1, axis=1)[:, :most]
     via = np.take_along_axis(via, np.argsort(np.take_along_axis(total, via, 1), axis=1, kind="stable"), 1)
     costs = np.take_along_axis(total, via, 1)
     costs[costs > detour * costs[:, :1]] = np.inf
-    steps, rows = [np.where(np.isfinite(costs), via, -1).astype(np.int32)], np.arange(len(via))[:, None]
+    steps = [np.where(np.isfinite(costs), via, -1).astype(np.int32)]
+    rows = np.arange(len(via))[:, None]
     while (step := np.where(steps[0] >= 0, previous[steps[0]], -1)).max() >= 0:
         steps.insert(0, step)
     while (step := np.where(steps[-1] >= 0, onward.next[rows, steps[-1]], -1)).max() >= 0:
@@ -110,15 +113,14 @@ def _repeats(values: Int[np.ndarray, "... step"]) -> Bool[np.ndarray, "..."]:
 def _select(
     network: Network, times: np.ndarray, pairs: np.ndarray, paths: np.ndarray, costs: np.ndarray, per_pair: int
 ) -> Found:
-    rows, (tails, heads) = np.arange(len(pairs)), (np.append(nodes, -1).astype(np.int32) for nodes in network.nodes)
+    rows = np.arange(len(pairs))
+    tails, heads = (np.append(nodes, -1).astype(np.int32) for nodes in network.nodes)
     open_ = np.isfinite(costs) & ~_repeats(heads[paths]) & ~_repeats(tails[paths])
     # Where turns are banned, even the shortest route may have to pass a node twice.
     open_[:, 0] = np.isfinite(costs[:, 0])
-    kept, spent, users = (
-        np.zeros_like(open_),
-        np.append(times, 0)[paths],
-        np.zeros((len(pairs), len(times) + 1), np.int16),
-    )
+    kept = np.zeros_like(open_)
+    spent = np.append(times, 0)[paths]
+    users = np.zeros((len(pairs), len(times) + 1), np.int16)
     for _ in range(per_pair):
         taken, best = open_.any(axis=1), open_.argmax(axis=1)
         if not taken.any():

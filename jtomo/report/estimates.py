@@ -77,7 +77,8 @@ def plot_matrix(result: Result) -> Figure:
 @styled
 def plot_trip_lengths(result: Result) -> Figure:
     """The share of trips in each band of cost, beside the surveyed share."""
-    table, (figure, (axes,)) = needed(result, "trip_lengths", "estimate"), canvas(3.2)
+    table = needed(result, "trip_lengths", "estimate")
+    figure, (axes,) = canvas(3.2)
     bands = np.arange(len(table))
     axes.bar(bands, 100 * table["estimate"], color=BLUE, alpha=0.45, label="estimate")
     if table["lower"].notna().any():

@@ -18,10 +18,8 @@ def plot_map(result: Result, network: Network | None) -> Figure:
     )
     if network is None or not values.index.isin(network.shapes).any():
         raise NothingToPlot("There is no network with coordinates for these links.")
-    values, points = (
-        values[values.index.isin(network.shapes)].sort_values(),
-        np.concatenate(list(network.shapes.values())),
-    )
+    values = values[values.index.isin(network.shapes)].sort_values()
+    points = np.concatenate(list(network.shapes.values()))
     in_degrees = network.crs != "none" and (np.abs(points) <= [180, 90]).all()
     scale = np.array([np.cos(np.radians(points[:, 1].mean())) if in_degrees else 1, 1])
     width, height = np.maximum(np.ptp(points * scale, axis=0), 1e-9)

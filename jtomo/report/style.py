@@ -43,7 +43,8 @@ def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
 
 def canvas(height: float, panels: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure that no pyplot window owns, and its axes."""
-    figure, columns = Figure((WIDTH, height), layout="constrained"), min(columns, panels)
+    figure = Figure((WIDTH, height), layout="constrained")
+    columns = min(columns, panels)
     return figure, [figure.add_subplot(-(-panels // columns), columns, panel + 1) for panel in range(panels)]
 
 

@@ -35,7 +35,8 @@ def count_statistics(result: Result) -> pd.DataFrame:
 
     A period of unknown length is taken as an hour.
     """
-    counted, hourly = _counted(result), np.sqrt(60 / (period_minutes(result) or 60))
+    counted = _counted(result)
+    hourly = np.sqrt(60 / (period_minutes(result) or 60))
     return pd.DataFrame(
         {
             "counts": name,
@@ -102,7 +103,8 @@ def plot_counts(result: Result) -> Figure:
     counted, (figure, (axes,)) = _counted(result), canvas(4)
     for (name, rows), colour in zip(counted.items(), (BLUE, ORANGE), strict=False):
         _scatter(axes, rows, "count", colour, f"{name} counts")
-    counts, limit = np.linspace(0, _diagonal(axes), 200), 12.5 * (period_minutes(result) or 60) / 60
+    counts = np.linspace(0, _diagonal(axes), 200)
+    limit = 12.5 * (period_minutes(result) or 60) / 60
     reach = np.sqrt(limit**2 / 4 + 2 * limit * counts)
     axes.fill_between(
         counts,
@@ -121,7 +123,8 @@ def plot_counts(result: Result) -> Figure:
 @styled
 def plot_prior(result: Result) -> Figure:
     """The estimates against the prior, for the OD pairs and for the trip ends."""
-    tables, (figure, (pairs, ends)) = _against_prior(result), canvas(3.7, 2, 2)
+    tables = _against_prior(result)
+    figure, (pairs, ends) = canvas(3.7, 2, 2)
     for (name, table), axes, colour in zip(tables.items(), (pairs, ends, ends), (BLUE, BLUE, ORANGE), strict=True):
         _scatter(axes, table, "prior", colour, name)
     for axes, title in ((pairs, "OD pairs"), (ends, "trip ends")):

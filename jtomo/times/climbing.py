@@ -62,12 +62,14 @@ def climb(task: Task, start: Start) -> Climb:
         step, now, trial = state
         expansions = evaluate(trial.point)
         value = sum(expansion.value for expansion in expansions)
-        rose, trusted = value >= now.value, trial.concave & (value - now.value > trial.promise / 4)
+        rose = value >= now.value
+        trusted = trial.concave & (value - now.value > trial.promise / 4)
         caution = jnp.where(rose, now.caution / jnp.where(trusted, 5, 1), jnp.maximum(6 * now.caution, 1e-3))
         tried = trial.point, value, expansions
         point, value, expansions = jax.tree.map(lambda new, old: jnp.where(rose, new, old), tried, now[:3])
         trial, gap = propose(panels, point, limits, expansions, caution)
-        stuck, trace = caution > _MOST_CAUTION, now.trace.at[step].set(value)
+        stuck = caution > _MOST_CAUTION
+        trace = now.trace.at[step].set(value)
         converged = gap < (_TOLERANCE + 1e-11 * jnp.abs(value)) * jnp.where(stuck, 1e3, 1)
         return step + 1, Climb(point, value, expansions, caution, converged, stuck, trace), trial
 
@@ -75,6 +77,7 @@ def climb(task: Task, start: Start) -> Climb:
         return (state[0] < start.steps) & ~state[1].converged & ~state[1].stuck
 
     blank = tuple(Expansion.zeros(*panel.routes.shape) for panel in panels)
-    no, lowest = jnp.array(False), jnp.array(-jnp.inf, least.dtype)
+    no = jnp.array(False)
+    lowest = jnp.array(-jnp.inf, least.dtype)
     first = Climb(start.point, lowest, blank, start.caution, no, no, jnp.full(STEPS_AT_ONCE, jnp.nan))
     return jax.lax.while_loop(unfinished, iterate, (jnp.array(0), first, Trial(start.point, jnp.zeros(()), no)))[1]

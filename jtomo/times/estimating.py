@@ -60,7 +60,9 @@ def estimate(
         level: The probability in each interval.
         sampling: `chains` is the number of starts, and `max_seconds` the time allowed.
     """
-    clock, sampling, law = Clock(), sampling or Sampling(), Law(distribution, robust)
+    clock = Clock()
+    sampling = sampling or Sampling()
+    law = Law(distribution, robust)
     check_choice("method", method, METHODS)
     check_choice("interval", interval, INTERVALS)
     check_level(level)
@@ -119,7 +121,9 @@ def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: floa
         reaches = profile(fitter, period, fit, uncertainty, known.links, level) if interval == "profile" else None
         split = split_trips(fit, fitter) if method == "split" else None
         report = Report(fit, known, uncertainty, level, (split or assigned).links, assigned, reaches)
-        tables, warnings, trace = report.tables(), report.warnings(), (split or assigned).trace
+        tables = report.tables()
+        warnings = report.warnings()
+        trace = (split or assigned).trace
         tables["parameters"] = parameter_table({"misfit": Estimates(uncertainty.misfit)})
         tables["iterations"] = pd.DataFrame({"iteration": np.arange(len(trace)), "log_likelihood": trace})
         converged = bool(fit.best.converged and assigned.best.converged and (split is None or split.converged))
@@ -150,7 +154,8 @@ def _period_warnings(parts: dict[str, _Outcome], overall: dict[str, str]) -> Ite
 
 def _check_memory(links: int) -> None:
     """Intervals invert a dense matrix with a row for each link's mean and variance, and need three of its size."""
-    needed, free = 3 * 8 * (2 * links) ** 2, memory.available()
+    needed = 3 * 8 * (2 * links) ** 2
+    free = memory.available()
     if needed > free:
         raise InputError(
             f"{links:,} links need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "

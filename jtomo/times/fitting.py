@@ -117,8 +117,10 @@ class Fitter:
 
     def vary(self, period: int, points: Point, pinned: Any = -1, banned: Any = -1) -> Float[np.ndarray, " point"]:
         """The maxima under restrictions, comparable with those of `Fit.rivals`. NaN once time is up."""
-        size, batch = len(points.links), self.starts * len(self.periods)
-        values, (pinned, banned) = np.full(size, np.nan), np.broadcast_arrays(pinned, banned, np.empty(size))[:2]
+        size = len(points.links)
+        batch = self.starts * len(self.periods)
+        values = np.full(size, np.nan)
+        pinned, banned = np.broadcast_arrays(pinned, banned, np.empty(size))[:2]
         for first in range(0, size, batch):
             if self.out_of_time():
                 break

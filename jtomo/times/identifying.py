@@ -66,7 +66,8 @@ def _factor(rows: sparse.csr_array) -> tuple[Float[np.ndarray, "link direction"]
     gram = (rows.T @ rows).toarray()
     root, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-8)
     seen, unseen = order[:rank] - 1, order[rank:] - 1
-    basis, inverse = np.zeros((len(gram), len(unseen))), np.zeros_like(gram)
+    basis = np.zeros((len(gram), len(unseen)))
+    inverse = np.zeros_like(gram)
     basis[unseen, np.arange(len(unseen))] = 1
     if rank:
         basis[seen] = -linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:])
@@ -102,18 +103,18 @@ def _swaps(
     if not wanted.any():
         return np.zeros((links, 0)), np.zeros(routes, bool)
     one, other = one[wanted], other[wanted]
-    detour, signs = (
-        np.unique(np.abs(prints[one] - prints[other]), return_inverse=True)[1],
-        np.sign(prints[one] - prints[other]),
-    )
+    detour = np.unique(np.abs(prints[one] - prints[other]), return_inverse=True)[1]
+    signs = np.sign(prints[one] - prints[other])
     changes = sparse.csr_array(
         (np.r_[signs, -signs], (np.r_[detour, detour], np.r_[one, other])), (detour.max() + 1, routes)
     )
     # An unused candidate can take a used one's place only if its own time is free.
     tied = ~used & _orthogonal(problem.crossings, blind)
-    pulls, sizes = changes[:, used] @ problem.crossings[used], np.abs(changes[:, used]).sum(axis=1)
+    pulls = changes[:, used] @ problem.crossings[used]
+    sizes = np.abs(changes[:, used]).sum(axis=1)
     possible = (np.abs(quadratic_forms(pulls, inverse) - sizes) < 1e-6) & (np.abs(changes) @ tied == 0)
-    swaps, swappable = (pulls[possible] @ inverse).T, np.zeros(routes, bool)
+    swaps = (pulls[possible] @ inverse).T
+    swappable = np.zeros(routes, bool)
     swappable[changes[possible].indices] = True
     return swaps, swappable
 

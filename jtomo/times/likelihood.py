@@ -47,7 +47,8 @@ def log_likelihood(
     `means` and `spreads` follow `problem.routes.links`. `shares` are scaled to sum to one over each pair's routes,
     and are equal by default.
     """
-    law, links = Law(distribution, robust), len(problem.routes.links)
+    law = Law(distribution, robust)
+    links = len(problem.routes.links)
     law.check(problem)
     means, spreads = jnp.asarray(means, float), jnp.asarray(spreads, float)
     shares = jnp.ones(len(problem.routes)) if shares is None else jnp.asarray(shares, float)
@@ -97,8 +98,10 @@ def expand(
     (values, sums, squares), _ = jax.lax.scan(add_chunk, zeros, panel[-4:])
     # Every derivative of a Gaussian density is the density times a polynomial in the standard score.
     n, z1, z2, z3, z4, by_weight = jnp.moveaxis(sums, -1, 0)
-    variance, weight = slots[..., 1], jnp.where(panel.routes >= 0, slots[..., 2], 1)
-    sd, size = jnp.sqrt(variance), panel.sizes[:, None] * (panel.routes >= 0)
+    variance = slots[..., 1]
+    weight = jnp.where(panel.routes >= 0, slots[..., 2], 1)
+    sd = jnp.sqrt(variance)
+    size = panel.sizes[:, None] * (panel.routes >= 0)
     by_mean, by_variance = z1 / sd, (z2 - n) / (2 * variance)
     mixed = (z3 - 3 * z1) / (2 * variance * sd)
     bend = [

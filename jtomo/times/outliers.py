@@ -14,23 +14,24 @@ def outlier_table(fit: Fit) -> pd.DataFrame:
     """The trips further from each of their routes than any trip would be, in 99 samples of this size out of 100."""
     problem, law = fit.problem, fit.law
     centres, variances = law.parameters(*(problem.crossings @ fit.links).T)
-    scores, expected = np.full(len(problem), np.inf), np.zeros(len(problem))
+    scores = np.full(len(problem), np.inf)
+    expected = np.zeros(len(problem))
     for groups in fit.kinds:
-        values, centre, spread = (
-            law.gaussian(groups.durations),
-            centres[groups.routes],
-            np.sqrt(variances[groups.routes]),
-        )
+        values = law.gaussian(groups.durations)
+        centre = centres[groups.routes]
+        spread = np.sqrt(variances[groups.routes])
         if groups.routes.shape[1] == 1:
             # Outliers inflate the fitted spread and so hide each other. They do not move the quartiles.
             narrow = (1 + 6 / np.sqrt(groups.sizes)) * groups.robust_spreads(values)
             masked = (groups.sizes >= _ENOUGH_FOR_QUARTILES) & (narrow > 0) & (narrow < spread[:, 0])
-            centre[masked, 0], spread[masked, 0] = law.gaussian(groups.medians[masked]), narrow[masked]
+            centre[masked, 0] = law.gaussian(groups.medians[masked])
+            spread[masked, 0] = narrow[masked]
         for place in range(groups.routes.shape[1]):
             nearest = centre[groups.group_of, place]
             score = (values - nearest) / spread[groups.group_of, place]
             nearer = (groups.routes[groups.group_of, place] >= 0) & (np.abs(score) < np.abs(scores[groups.trips]))
-            scores[groups.trips[nearer]], expected[groups.trips[nearer]] = score[nearer], nearest[nearer]
+            scores[groups.trips[nearer]] = score[nearer]
+            expected[groups.trips[nearer]] = nearest[nearer]
     odd = np.flatnonzero(np.abs(scores) > -special.ndtri(_FALSE_ALARMS / 2 / len(problem)))
     ends = problem.routes.pairs.iloc[problem.pair_of[odd]].reset_index(drop=True)
     return pd.DataFrame(

@@ -86,10 +86,12 @@ def _joined(kinds: Sequence[Groups], width: int, law: Law, coarse: bool) -> tupl
 
 def _points(groups: Groups, law: Law, coarse: bool) -> tuple[np.ndarray, ...]:
     """The group, value and weight of points that stand for the trips."""
-    values, group_of = law.gaussian(groups.durations), groups.group_of
+    values = law.gaussian(groups.durations)
+    group_of = groups.group_of
     if groups.routes.shape[1] == 1 and not law.robust:
         return _two_points(group_of, group_of, values)
-    ranks, sizes = np.arange(len(values)) - groups.firsts[group_of], groups.sizes[group_of]
+    ranks = np.arange(len(values)) - groups.firsts[group_of]
+    sizes = groups.sizes[group_of]
     if coarse:
         # Bins narrow towards the tails, where a rare route or a stray shows.
         bins = np.arccos(1 - (2 * ranks + 1) / sizes) * (_BINS / np.pi)
@@ -124,7 +126,8 @@ def _rows(points: _Points, shape: tuple[int, int, int]) -> list[np.ndarray]:
     rows = -(-sizes // shape[2])
     shifts = (np.cumsum(rows) - rows) * shape[2] - (np.cumsum(sizes) - sizes)
     places = np.arange(len(points.values)) + shifts[points.group_of]
-    group_of, cells = np.zeros(shape[0] * shape[1], np.int32), np.zeros((3, np.prod(shape)))
+    group_of = np.zeros(shape[0] * shape[1], np.int32)
+    cells = np.zeros((3, np.prod(shape)))
     group_of[places // shape[2]] = points.group_of
     cells[:, places] = points[1:]
     return [group_of.reshape(shape[:2]), *cells.reshape(3, *shape)]

@@ -27,7 +27,8 @@ def route_distribution(result: Result, links: str | Sequence[str], period: str |
     if (missing := set(crossed) - set(singles["link"])) or not crossed:
         raise InputError(f"The result has no link {listing(sorted(missing)) if crossed else 'named'}. Check the ids.")
     times = singles["link"].map(crossed).to_numpy(float)
-    known, hidden = singles["identified"].to_numpy(), singles["link"][~singles["identified"]]
+    known = singles["identified"].to_numpy()
+    hidden = singles["link"][~singles["identified"]]
     parts = np.array([hidden.map(Counter(name.split())) for name in sums["links"]], float).reshape(
         len(sums), len(hidden)
     )
@@ -35,7 +36,8 @@ def route_distribution(result: Result, links: str | Sequence[str], period: str |
     if not np.allclose(multiples @ parts, times[~known], atol=1e-6):
         names = listing(link for link in hidden if link in crossed)
         raise InputError(f"The trips do not determine the time of link {names}. Choose a route over whole `link_sums`.")
-    terms, factors = pd.concat([singles[known], sums]), np.r_[times[known], multiples]
+    terms = pd.concat([singles[known], sums])
+    factors = np.r_[times[known], multiples]
     law = _law(result)
     centre, variance = law.parameters(factors @ terms["estimate"].to_numpy(), factors @ terms["spread"].to_numpy() ** 2)
     return (
@@ -51,17 +53,19 @@ def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
     A trip of known route has one row. A route whose time is not identified keeps its share, whatever the duration.
     The probability is NaN where the pair's shares are not identified either.
     """
-    routes, law, hard = result["route_times"], _law(result), result.summary["method"] == "hard"
+    routes = result["route_times"]
+    law = _law(result)
+    hard = result.summary["method"] == "hard"
     if routes["route"].tolist() != list(problem.routes.ids):
         raise InputError("The result is for other routes. Give the routes that it was estimated from.")
-    groups, certain = Groups.unknown(problem), np.flatnonzero(problem.certain_route >= 0)
-    candidates, values = groups.routes[groups.group_of], law.gaussian(groups.durations)
+    groups = Groups.unknown(problem)
+    certain = np.flatnonzero(problem.certain_route >= 0)
+    candidates = groups.routes[groups.group_of]
+    values = law.gaussian(groups.durations)
     moments = law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
     centre, variance = (part[candidates] for part in moments)
-    shares, timed = (
-        np.where(candidates >= 0, routes["share"].to_numpy()[candidates], 0),
-        (candidates >= 0) & (variance > 0),
-    )
+    shares = np.where(candidates >= 0, routes["share"].to_numpy()[candidates], 0)
+    timed = (candidates >= 0) & (variance > 0)
     logs = np.where(timed, -((values[:, None] - centre) ** 2 / variance + np.log(2 * np.pi * variance)) / 2, -1e300)
     if hard:
         chances = np.arange(logs.shape[1]) == logs.argmax(axis=1, keepdims=True)
@@ -72,7 +76,8 @@ def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
         chances = special.softmax(logs + np.log(np.maximum(shares, 1e-300)), axis=1) * (shares > 0)
     chances = np.where(timed, chances * (shares * timed).sum(axis=1, keepdims=True), shares)
     trip, place = np.nonzero(candidates >= 0)
-    trips, route = np.r_[certain, groups.trips[trip]], np.r_[problem.certain_route[certain], candidates[trip, place]]
+    trips = np.r_[certain, groups.trips[trip]]
+    route = np.r_[problem.certain_route[certain], candidates[trip, place]]
     columns = {
         "row": problem.rows[trips],
         "route": np.array(problem.routes.ids, object)[route],

@@ -59,7 +59,8 @@ class Report:
     def warnings(self) -> dict[str, str]:
         """By kind, so that those of many periods can be told together."""
         routes, known, misfit = self.fit.problem.routes, self.known, self.uncertainty.misfit
-        links, floored = np.array(routes.links, object), self.fit.at_floor & known.links[:, None]
+        links = np.array(routes.links, object)
+        floored = self.fit.at_floor & known.links[:, None]
         rivals = np.abs(self._rivals - self.fit.links[:, 0]).max(axis=0) > 3 * np.sqrt(
             np.diag(self.uncertainty.covariance)
         )
@@ -92,20 +93,23 @@ class Report:
 
     @cached_property
     def _sum_names(self) -> list[str]:
-        names, sums = np.array(self.fit.problem.routes.links, object), self._sums.sorted_indices()
+        names = np.array(self.fit.problem.routes.links, object)
+        sums = self._sums.sorted_indices()
         rows = map(slice, sums.indptr[:-1], sums.indptr[1:])
         return [" ".join(names[sums.indices[row]].repeat(sums.data[row].astype(int))) for row in rows]
 
     def _times(
         self, sums: sparse.csr_array, known: Bool[np.ndarray, " sum"], reaches: np.ndarray | None = None, **keys: object
     ) -> pd.DataFrame:
-        (mean, variance), (sd, reach) = (sums @ self.links).T, self.uncertainty.of_sums(sums, self.level)
+        mean, variance = (sums @ self.links).T
+        sd, reach = self.uncertainty.of_sums(sums, self.level)
         reaches = np.stack([reach, reach]) if reaches is None else np.where(np.isnan(reaches), reach, reaches)
         # Hard assignment and splitting are biased, by about their distance from the maximum of the likelihood.
         bias = mean - sums @ self.fit.links[:, 0]
         below, above = np.hypot(reaches, special.ndtri(0.5 + self.level / 2) * bias)
         rivals = sums @ self._rivals.T
-        lower, upper = np.minimum(mean - below, rivals.min(axis=1)), np.maximum(mean + above, rivals.max(axis=1))
+        lower = np.minimum(mean - below, rivals.min(axis=1))
+        upper = np.maximum(mean + above, rivals.max(axis=1))
         columns = mean, np.hypot(sd, bias), np.maximum(lower, 0), upper, np.sqrt(variance)
         *estimates, spread = (np.where(known, column, np.nan) for column in columns)
         return table(Estimates(*estimates), **keys).assign(spread=spread, identified=known)  # pyright: ignore
@@ -113,7 +117,8 @@ class Report:
     def _shares(self) -> Float[np.ndarray, " route"]:
         """Each route's share of its pair's trips of unknown route (equation 17), or of all if there are none."""
         problem, pair_of = self.fit.problem, self.fit.problem.routes.pair_of
-        best, soft = self.assigned.best, self.assigned is self.fit
+        best = self.assigned.best
+        soft = self.assigned is self.fit
         mixed = self.fit.of_mixtures(best.point.weights if soft else [part.sums[..., 0] for part in best.expansions])
         parts = np.where(problem.open_trips > 0, np.where(mixed > 1e-7, mixed, 0), problem.known_trips)
         parts = np.where(np.bincount(pair_of)[pair_of] == 1, 1, parts)

@@ -66,8 +66,10 @@ def split_trips(fit: Fit, fitter: Fitter) -> Split:
     column = {link: place for place, link in enumerate(problem.routes.links)}
     link = np.array([column[name] for path in problem.routes.paths for name in path])
     lengths = np.array([len(path) for path in problem.routes.paths])
-    route, trips = np.arange(len(lengths)).repeat(lengths), np.where(trips > 1e-3, trips, 0)
-    shift, centres = residuals / np.maximum(trips, 1e-3), law.parameters(*(problem.crossings @ fit.links).T)[0]
+    route = np.arange(len(lengths)).repeat(lengths)
+    trips = np.where(trips > 1e-3, trips, 0)
+    shift = residuals / np.maximum(trips, 1e-3)
+    centres = law.parameters(*(problem.crossings @ fit.links).T)[0]
     variances = np.maximum(squares / np.maximum(trips, 1e-3) - shift**2, 0)
     # Equation 27 grows without bound as a link's ratios shrink to zero, unless trips along that link alone hold it.
     own, every = (problem.crossings.T @ part for part in (trips * (lengths == 1), trips))
@@ -89,7 +91,8 @@ def split_trips(fit: Fit, fitter: Fitter) -> Split:
     if law.logarithmic:
         mean = np.exp(mean + variance / 2)
         variance = mean**2 * np.expm1(variance)
-    links, kept = np.where(every[:, None] > 0, np.c_[mean, variance], fit.links), trips[route] > 0
+    links = np.where(every[:, None] > 0, np.c_[mean, variance], fit.links)
+    kept = trips[route] > 0
     return Split(links, route[kept], link[kept], state.ratios[kept], np.concatenate(traces), bool(converged), rescaled)
 
 
@@ -125,7 +128,8 @@ def _step(legs: Legs, state: State, logarithmic: bool) -> State:
     ratios = jnp.maximum(state.ratios * jnp.exp(state.streak / (state.streak + 3) * state.drift), 1e-9)
     ratios /= by_route(ratios)[legs.route]
     # Equations 30 and 31, or 37 and 38.
-    (centres, variances), trips = parts(ratios), jnp.maximum(by_link(legs.trips), 1e-9)
+    centres, variances = parts(ratios)
+    trips = jnp.maximum(by_link(legs.trips), 1e-9)
     means = by_link(legs.trips * centres) / trips
     spreads = jnp.maximum(by_link(legs.trips * (variances + (centres - means[legs.link]) ** 2)) / trips, legs.floor)
     mean, variance = means[legs.link], spreads[legs.link]
@@ -149,8 +153,10 @@ def _step(legs: Legs, state: State, logarithmic: bool) -> State:
     rose = gains >= 0
     value = jnp.vdot(legs.trips, before) + jnp.maximum(gains, 0).sum()
     lengths = jnp.where(rose, jnp.minimum(2 * state.lengths, 1), jnp.maximum(state.lengths / 4, 1e-6))
-    ratios, gain = jnp.where(rose[legs.route], tried, ratios), value - state.value
-    helped, plain = gain > _TOLERANCE * legs.trips.sum(), state.streak == 0
+    ratios = jnp.where(rose[legs.route], tried, ratios)
+    gain = value - state.value
+    helped = gain > _TOLERANCE * legs.trips.sum()
+    plain = state.streak == 0
     new = ratios, lengths, jnp.stack([means, spreads], 1), value, jnp.log(ratios / state.ratios)
     kept = jax.tree.map(lambda new, old: jnp.where(gain >= 0, new, old), new, state[:5])
     # A route whose step was refused may yet gain from a shorter one.

@@ -17,13 +17,16 @@ def lower_bounds(problem: TimeProblem, kinds: Sequence[Groups], robust: bool) ->
     The floor is a typical link's spread for a link with one trip, and falls fast with more: to a hundredth of that,
     or a thousandth if some trips cross that link alone.
     """
-    crossings, typical_time = problem.crossings, float(np.mean(problem.durations)) if problem.durations.any() else 1.0
-    lengths, typical = crossings.sum(axis=1), (0.1 * typical_time) ** 2
+    crossings = problem.crossings
+    typical_time = float(np.mean(problem.durations)) if problem.durations.any() else 1.0
+    lengths = crossings.sum(axis=1)
+    typical = (0.1 * typical_time) ** 2
     for groups in reversed(kinds):
         variances = _variances(groups, robust) / lengths[groups.routes[:, 0]]
         if (varied := variances > (1e-9 * typical_time) ** 2).any():
             typical = np.median(variances[varied])
-    known, unknown = crossings.T @ problem.known_trips, crossings.T @ problem.open_trips
+    known = crossings.T @ problem.known_trips
+    unknown = crossings.T @ problem.open_trips
     own = crossings.T @ (problem.known_trips * (lengths == 1))
     ratio = np.maximum(1 / np.maximum(known + unknown, 1) ** 2, np.where(own < 2, 1e-2, 1e-3))
     # In a mixture, a route could also shrink onto the many trips that rounding has made equal.
@@ -45,8 +48,10 @@ def starting_links(
     """
     routes, weights, targets = [], [], []
     for groups in kinds:
-        filled, mixed = groups.routes >= 0, groups.routes.shape[1] > 1
-        group_of, variances = np.nonzero(filled)[0], _variances(groups, robust)
+        filled = groups.routes >= 0
+        mixed = groups.routes.shape[1] > 1
+        group_of = np.nonzero(filled)[0]
+        variances = _variances(groups, robust)
         levels = [
             rng.random(filled.shape) if mixed and i else np.full(filled.shape, 0.5) for i, rng in enumerate(generators)
         ]
@@ -55,13 +60,13 @@ def starting_links(
         routes.append(groups.routes[filled])
         weights.append(groups.sizes[group_of, None] * (np.array(trust) if mixed else np.ones(len(trust))))
         targets.append(np.c_[means, np.broadcast_to((variances / filled.sum(axis=1))[group_of, None], means.shape)])
-    crossings, weight, target = (
-        problem.crossings[np.concatenate(routes)],
-        np.tile(np.vstack(weights), 2),
-        np.vstack(targets),
-    )
-    floor, transposed = least.repeat(len(generators), axis=1), crossings.T.tocsr()
-    links, total = floor.mean(axis=0) * np.ones_like(floor), np.maximum(transposed @ weight, 1e-300)
+    crossings = problem.crossings[np.concatenate(routes)]
+    weight = np.tile(np.vstack(weights), 2)
+    target = np.vstack(targets)
+    floor = least.repeat(len(generators), axis=1)
+    transposed = crossings.T.tocsr()
+    links = floor.mean(axis=0) * np.ones_like(floor)
+    total = np.maximum(transposed @ weight, 1e-300)
     for _ in range(_ROUNDS):
         links = np.maximum(links * (transposed @ (weight * target / (crossings @ links))) / total, 2 * floor)
     links = links.reshape(len(least), 2, -1).transpose(2, 0, 1).copy()

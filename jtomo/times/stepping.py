@@ -64,7 +64,8 @@ def propose(
         return jnp.tile(limits.free_links, jnp.shape(sums)[1] // 2) * sums
 
     def columns(expansion: Expansion, part: _Reduced) -> Array:
-        complete, own = jnp.diagonal(expansion.complete, 0, 2, 3), jnp.diagonal(part.blocks, 0, 1, 2)
+        complete = jnp.diagonal(expansion.complete, 0, 2, 3)
+        own = jnp.diagonal(part.blocks, 0, 1, 2)
         flat = expansion.slope[..., :2], part.slope, complete[..., :2], jnp.abs(own)
         return jnp.concatenate([column.reshape(-1, 2) for column in flat], axis=1)
 
@@ -93,9 +94,12 @@ def propose(
 
 
 def _reduce(panel: Panel, weights: Array, expansion: Expansion, movable: Array, caution: Array) -> _Reduced:
-    (groups, k), blend, free = weights.shape, jnp.minimum(caution, 1), panel.mixed & movable
+    groups, k = weights.shape
+    blend = jnp.minimum(caution, 1)
+    free = panel.mixed & movable
     matrix = blend * block_diagonal(expansion.complete) + (1 - blend) * expansion.observed
-    own, slope = matrix[:, :, :2, :, :2].reshape(groups, 2 * k, 2 * k), expansion.slope[..., :2].reshape(groups, 2 * k)
+    own = matrix[:, :, :2, :, :2].reshape(groups, 2 * k, 2 * k)
+    slope = expansion.slope[..., :2].reshape(groups, 2 * k)
     if k == 1:
         return _Reduced(own, slope, jnp.zeros((groups, 1)), jnp.zeros((groups, 1, 2)), jnp.zeros(()))
     by_weight = free * expansion.slope[..., 2]
@@ -140,7 +144,8 @@ def _conjugate_gradients(
     """Solve roughly when far from the maximum, and stop at negative curvature, which library solvers do not report."""
     direction = preconditioner * slope
     norm = jnp.vdot(slope, direction)
-    goal, most = norm * jnp.clip(jnp.sqrt(gap), 1e-5, 1e-2), min(2 * slope.size, _MOST_PRODUCTS)
+    goal = norm * jnp.clip(jnp.sqrt(gap), 1e-5, 1e-2)
+    most = min(2 * slope.size, _MOST_PRODUCTS)
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, step, residual, direction, norm, _ = state

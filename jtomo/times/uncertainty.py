@@ -60,15 +60,21 @@ def profile(
     NaN where that was not found: time ran out, or the likelihood stays high however far the mean goes.
     """
     goal = special.ndtri(0.5 + level / 2) * np.sqrt(uncertainty.misfit)
-    link, side, means = np.tile(np.flatnonzero(links), 2), np.repeat([-1, 1], links.sum()), fit.top.point.links[:, 0]
-    variance, lowest = np.maximum(np.diag(uncertainty.covariance)[link], 1e-300), 2 * fit.least[:, 0]
+    link = np.tile(np.flatnonzero(links), 2)
+    side = np.repeat([-1, 1], links.sum())
+    means = fit.top.point.links[:, 0]
+    variance = np.maximum(np.diag(uncertainty.covariance)[link], 1e-300)
+    lowest = 2 * fit.least[:, 0]
     room = np.where(side < 0, (means - lowest)[link].clip(0), np.inf)
     reach = np.minimum(goal * np.sqrt(variance / uncertainty.misfit), room)
-    inside, outside, found = np.zeros(len(link)), np.full(len(link), np.inf), room == 0
+    inside = np.zeros(len(link))
+    outside = np.full(len(link), np.inf)
+    found = room == 0
 
     def ratios(some: Int[np.ndarray, " limit"]) -> Float[np.ndarray, " limit"]:
         """√r over its goal. The other means start where their covariance with the pinned one puts them."""
-        points, moves = fit.copies(len(some)), (side * reach)[some]
+        points = fit.copies(len(some))
+        moves = (side * reach)[some]
         shifts = uncertainty.covariance[link[some]] * (moves / variance[some])[:, None] * links
         points.links[..., 0] = np.maximum(means + shifts, np.maximum(means / 10, lowest))
         points.links[np.arange(len(some)), link[some], 0] = means[link[some]] + moves

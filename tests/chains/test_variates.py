@@ -64,7 +64,9 @@ def test_log_gamma_differences_hold_in_single_precision(start, change):
 
 
 def test_negative_binomial_terms_differ_from_the_log_density_by_the_value_alone(x64):
-    value, means, dispersions = np.arange(60.0)[:, None], np.array([0.01, 3.0, 40.0]), np.array([5.0, 0.01, 2.0])
+    value = np.arange(60.0)[:, None]
+    means = np.array([0.01, 3.0, 40.0])
+    dispersions = np.array([5.0, 0.01, 2.0])
     gap = negative_binomial_terms(value, means, dispersions) - stats.nbinom.logpmf(
         value, means / dispersions, 1 / (1 + dispersions)
     )

@@ -62,7 +62,8 @@ def test_flows_writes_the_files_of_the_interface(command, tmp_path):
             "lower",
             "upper",
         ]
-    summary, draws = json.loads((out / "summary.json").read_text()), arviz.from_netcdf(out / "draws.nc").posterior
+    summary = json.loads((out / "summary.json").read_text())
+    draws = arviz.from_netcdf(out / "draws.nc").posterior
     assert (summary["format"], summary["method"], summary["converged"], summary["seed"]) == (1, "mcmc", True, 0)
     assert list(summary["seconds"]) == ["setup", "compile", "warmup", "sampling", "total"]
     assert draws["route_flow"].dims == ("chain", "draw", "period", "route")

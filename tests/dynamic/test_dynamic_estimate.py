@@ -84,13 +84,16 @@ def test_the_command_samples_a_full_transition_from_all_links(tmp_path):
 
 @pytest.mark.optimised
 def test_nuts_finds_a_known_transition_in_the_papers_model():
-    generator, flows = np.random.default_rng(0), [np.array([900.0])]
+    generator = np.random.default_rng(0)
+    flows = [np.array([900.0])]
     for _ in range(19):
         flows.append(0.9 * flows[-1] + generator.normal(0, 4, 1))
-    problem, (before, after) = DynamicProblem.from_arrays([[1]], flows), np.hstack([flows[:-1], flows[1:]]).T
+    problem = DynamicProblem.from_arrays([[1]], flows)
+    before, after = np.hstack([flows[:-1], flows[1:]]).T
     sampling = jtomo.Sampling(chains=4, draws=200)
     draws = estimate(problem, method="nuts", model="paper", noise=16.0, sampling=sampling).draws["transition"].values
-    least_squares, sd = before @ after / (before @ before), 4 / np.sqrt(before @ before)
+    least_squares = before @ after / (before @ before)
+    sd = 4 / np.sqrt(before @ before)
     assert abs(draws.mean() - least_squares) < 0.3 * sd and draws.std() == pytest.approx(sd, rel=0.2)
 
 

@@ -45,20 +45,24 @@ def test_likelihood_moments_and_draws_match_a_dense_gaussian(lags):
     for period, link, route in np.ndindex(8, 2, 4):
         sums[period, link, early + period - lags[link, route], route] = INCIDENCE[link, route]
     truth = generator.poisson([20, 40, 8, 15], (9 + early, 4)) * 1.0
-    counts, survey = np.tensordot(sums, truth), truth[early : early + 2].copy()
+    counts = np.tensordot(sums, truth)
+    survey = truth[early : early + 2].copy()
     counts[3] = counts[5, 0] = survey[0, 1] = survey[:, 2] = survey[1, 0] = np.nan
     series = Series.of(DynamicProblem.from_arrays(INCIDENCE, counts, survey, lags, sd=[0, 1.5]), None, 0, 1)
     model = DynamicModel.of(series, "relative", "full", "learn", 0, True)
-    design, transition = model.design(model.profile.first), generator.normal(0, 0.3, (4, 4))
+    design = model.design(model.profile.first)
+    transition = generator.normal(0, 0.3, (4, 4))
     scales = 0, 0.5, 0.2, [0.7, 0, 0], [0.2, 1, 1], 1.3, 0.1
     parameters = Parameters(transition, generator.uniform(0.01, 0.1, 4), *(np.array(x, float) for x in scales))
 
     seen, known = ~np.isnan(counts), series.surveyed.ravel()
     view = np.r_[sums[seen].reshape(-1, truth.size), np.eye(truth.size)[known]]
-    prior, values = dense_prior(model, design, parameters), view @ (truth - model.scale).ravel()
+    prior = dense_prior(model, design, parameters)
+    values = view @ (truth - model.scale).ravel()
     spread = view @ prior @ view.T + np.diag(np.r_[np.broadcast_to([0, 1.5**2], (8, 2))[seen], np.zeros(known.sum())])
     gain = linalg.solve(spread, view @ prior).T
-    mean, covariance = model.scale.ravel() + gain @ values, prior - gain @ view @ prior
+    mean = model.scale.ravel() + gain @ values
+    covariance = prior - gain @ view @ prior
 
     @jax.jit
     def everything(design, parameters):
@@ -85,7 +89,9 @@ def test_likelihood_moments_and_draws_match_a_dense_gaussian(lags):
 @pytest.mark.parametrize("transition", ["diagonal", "full"])
 def test_gibbs_keeps_the_joint_distribution(transition):
     """Geweke (2004): new data and a Gibbs step, in turn, must leave the parameters with their prior."""
-    sampler, chains, steps = small_sampler(transition), 1000, 30
+    sampler = small_sampler(transition)
+    chains = 1000
+    steps = 30
     first, fresh = (draw_prior(sampler, np.random.default_rng(seed), size) for seed, size in ((0, chains), (1, 50_000)))
 
     def alternate(state, key):
@@ -106,7 +112,8 @@ def test_gibbs_keeps_the_joint_distribution(transition):
 
 
 def test_the_kernels_lower_for_cuda_and_are_traced_once_for_data_of_one_shape():
-    sampler, other = small_sampler("full"), small_sampler("full", seed=1)
+    sampler = small_sampler("full")
+    other = small_sampler("full", seed=1)
     traces, keys = [], jax.random.split(jax.random.key(0), 2)
     state = draw_prior(sampler, np.random.default_rng(0), 2)
     climb = jax.tree.map(lambda leaf: leaf[0], climbing.begin(np.zeros((1, sampler.prior.size))))

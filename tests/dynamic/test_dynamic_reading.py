@@ -136,7 +136,8 @@ def test_a_survey_gives_way_to_exact_counts_with_a_warning():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_balanced_flows_meet_the_counts_at_any_scale(seed):
-    generator, unit = np.random.default_rng(seed), 10.0 ** (3 * (seed % 4) - 1)
+    generator = np.random.default_rng(seed)
+    unit = 10.0 ** (3 * (seed % 4) - 1)
     incidence = np.r_[np.ones((1, 7)), generator.random((4, 7)) < 0.5]
     truth = unit * generator.poisson(generator.gamma(0.5, 8, 7), (6, 7))
     problem = DynamicProblem.from_arrays(
@@ -149,7 +150,8 @@ def test_balanced_flows_meet_the_counts_at_any_scale(seed):
 
 
 def test_the_profile_borrows_from_neighbouring_periods_and_has_no_units():
-    generator, time = np.random.default_rng(0), np.arange(48) * 2 * np.pi / 24
+    generator = np.random.default_rng(0)
+    time = np.arange(48) * 2 * np.pi / 24
     means = 12 * np.exp(0.5 * np.sin(time[:, None] + generator.uniform(0, 7, 20)))
     flows = generator.poisson(means)
     small, large = (

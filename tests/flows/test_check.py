@@ -35,7 +35,8 @@ def test_conflicts_are_findings_not_errors():
 
 def test_the_next_counts_remove_the_most_variance():
     whole = read_case(EXAMPLES / "flows")
-    routes, links = whole.routes, list(whole.counts.links[:3])
+    routes = whole.routes
+    links = list(whole.counts.links[:3])
     advice = check(FlowProblem(routes, Counts(links, [1], whole.counts.values[:, :3]), whole.prior), suggestions=3)[
         "next_counts"
     ]

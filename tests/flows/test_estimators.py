@@ -20,10 +20,8 @@ def column(result, table="route_means", name="estimate"):
 
 
 def test_li_table_1():
-    published, result = (
-        pd.read_csv(SIX_NODES / "published.csv"),
-        estimate(read_case(SIX_NODES), method="em", prior_weight=1),
-    )
+    published = pd.read_csv(SIX_NODES / "published.csv")
+    result = estimate(read_case(SIX_NODES), method="em", prior_weight=1)
     # For the two uncounted routes the table prints the prior mean, which is the mode plus 1.
     modes = published["mode"] - published["route"].isin(["3to4", "4to3"])
     assert column(result) == pytest.approx(modes, abs=0.11)
@@ -37,7 +35,8 @@ def test_li_table_1():
 
 
 def test_reconstructions_solve_their_own_problems():
-    prior, counts = np.array([40.0, 25, 9]), np.array([80, 30])
+    prior = np.array([40.0, 25, 9])
+    counts = np.array([80, 30])
     flows = {
         form: column(
             estimate(FlowProblem.from_arrays(LINE, counts, prior), method="em", prior_weight=1, reconstruction=form),
@@ -68,7 +67,8 @@ def test_em_is_never_negative_where_lemma_2_is(form):
 
 
 def test_model_2_under_vmap(x64):
-    shares, shape = np.array([[0.7, 0.2, 0.0], [0.3, 0.8, 1.0]]), np.array([300.0, 200, 100])
+    shares = np.array([[0.7, 0.2, 0.0], [0.3, 0.8, 1.0]])
+    shape = np.array([300.0, 200, 100])
     counts = np.array([[260.0, 340], [230, 380]])
     found = jax.vmap(lambda counts: li_estimates(shares, counts, shape, 1.0))(counts)
     for mode, variance, flows, seen in zip(found.mode, found.variance, found.reconstruction, counts, strict=True):
@@ -82,7 +82,8 @@ def test_model_2_under_vmap(x64):
 def exact_maximum(counts, start):
     """The maximum of the enumerated likelihood, and standard errors from its finite-difference Hessian."""
     listed = [solutions(LINE, period) for period in counts]
-    points, period = np.concatenate(listed), np.repeat(np.arange(len(listed)), [len(part) for part in listed])
+    points = np.concatenate(listed)
+    period = np.repeat(np.arange(len(listed)), [len(part) for part in listed])
 
     def loss(p):
         logs = (
@@ -104,7 +105,8 @@ def exact_maximum(counts, start):
 @pytest.mark.parametrize(("model", "means"), [("poisson", [4, 6, 3]), ("poisson", [40, 30, 50]), ("negbin", [6, 9, 5])])
 @pytest.mark.optimised
 def test_mle_matches_the_enumerated_likelihood(model, means):
-    generator, means = np.random.default_rng(0), np.array(means, float)
+    generator = np.random.default_rng(0)
+    means = np.array(means, float)
     flows = generator.poisson(means if model == "poisson" else generator.gamma(means / 2, 2, (40, 3)), (40, 3))
     best, errors = exact_maximum(flows @ LINE.T, np.r_[means, [2.0] * (model == "negbin")])
     result = estimate(FlowProblem.from_arrays(LINE, flows @ LINE.T), method="mle", model=model)
@@ -126,7 +128,8 @@ def test_mle_says_what_proposition_1_leaves_unidentified():
 
 
 def test_moments_are_exact_when_the_sample_moments_are():
-    means, noise = np.array([400.0, 250, 90]), np.random.default_rng(0).normal(size=(12, 2))
+    means = np.array([400.0, 250, 90])
+    noise = np.random.default_rng(0).normal(size=(12, 2))
     white = (noise - noise.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(noise.T))).T
     counts = LINE @ means + white @ np.linalg.cholesky(LINE * means @ LINE.T).T
     result = estimate(FlowProblem.from_arrays(LINE, counts), method="moments")
@@ -149,10 +152,13 @@ def test_approximations_are_close_to_the_exact_posterior_on_regent_road(method):
 def test_noisy_counts_over_periods_match_a_dense_gaussian(method):
     """At flows of thousands the whole model is normal. One link has no error, and one count is missing."""
     prior, weight = np.array([5000.0, 3000, 4000]), 0.5
-    counts, sd = np.array([[8100, 6900.5], [7950, np.nan], [8020, 7100.25]]), np.array([0, 60.0])
-    seen, observe = ~np.isnan(counts.ravel()), np.c_[np.zeros((6, 3)), np.kron(np.eye(3), LINE)]
+    counts = np.array([[8100, 6900.5], [7950, np.nan], [8020, 7100.25]])
+    sd = np.array([0, 60.0])
+    seen = ~np.isnan(counts.ravel())
+    observe = np.c_[np.zeros((6, 3)), np.kron(np.eye(3), LINE)]
     covariance = np.kron(np.ones((4, 4)), np.diag(prior / weight)) + np.kron(np.diag([0, 1, 1, 1]), np.diag(prior))
-    observe, noise = observe[seen], np.diag(np.tile(sd, 3)[seen] ** 2)
+    observe = observe[seen]
+    noise = np.diag(np.tile(sd, 3)[seen] ** 2)
     gain = covariance @ observe.T @ np.linalg.inv(observe @ covariance @ observe.T + noise)
     mean = np.tile(prior, 4) + gain @ (counts.ravel()[seen] - observe @ np.tile(prior, 4))
     spread = np.sqrt(np.diag(covariance - gain @ observe @ covariance))
@@ -166,8 +172,11 @@ def test_noisy_counts_over_periods_match_a_dense_gaussian(method):
 
 def test_negative_binomial_mcmc_matches_quadrature():
     """Two routes share one counter and a third has its own, so the posterior of each sum is an integral in two dimensions."""
-    counts, prior, weight = np.array([[3, 0], [14, 0], [0, 0], [8, 0], [22, 0]]), np.array([2.0, 4, 1]), 0.5
-    alpha, mean = np.exp(np.linspace(-7, 7, 300))[:, None], (np.arange(4000) + 0.5) / 40
+    counts = np.array([[3, 0], [14, 0], [0, 0], [8, 0], [22, 0]])
+    prior = np.array([2.0, 4, 1])
+    weight = 0.5
+    alpha = np.exp(np.linspace(-7, 7, 300))[:, None]
+    mean = (np.arange(4000) + 0.5) / 40
     joint = stats.gamma.pdf(mean, weight * 6, scale=1 / weight) * stats.norm.pdf(np.log(alpha), 0, 2)
     joint *= np.prod([stats.nbinom.pmf(count, mean / alpha, 1 / (1 + alpha)) for count in counts[:, 0]], axis=0)
     empty_rate = weight + 5 * np.log1p(alpha) / alpha
@@ -182,7 +191,8 @@ def test_negative_binomial_mcmc_matches_quadrature():
 
 @pytest.mark.parametrize("mean", [0.02, 3.0, 250.0, 1e9])
 def test_predictive_intervals_are_negative_binomial_quantiles(mean):
-    found, law = predictive(np.array([mean]), np.array([4 * mean]), 1.0, 0.9), stats.nbinom(mean / 5, 1 / 6)
+    found = predictive(np.array([mean]), np.array([4 * mean]), 1.0, 0.9)
+    law = stats.nbinom(mean / 5, 1 / 6)
     assert [found.lower[0], found.upper[0], found.sd[0]] == pytest.approx(
         [law.ppf(0.05), law.ppf(0.95), law.std()], rel=1e-12
     )

@@ -30,7 +30,8 @@ def test_the_normal_likelihood_is_the_dense_gaussian_and_has_right_gradients():
 
 
 def test_redundant_exact_counts_add_nothing():
-    matrix, means = np.array([[1, 0], [0, 1], [1, 1]]), np.array([400.0, 700])
+    matrix = np.array([[1, 0], [0, 1], [1, 1]])
+    means = np.array([400.0, 700])
     slopes = jax.grad(NormalLikelihood(FlowProblem.from_arrays(matrix, [420, 650, 1070])))(means)
     assert np.asarray(slopes) == pytest.approx(np.array([420, 650]) / means - 1, abs=3e-3)
 
@@ -56,7 +57,8 @@ def test_the_sampled_gradient_is_the_exact_one(dispersion):
 @pytest.mark.parametrize("optimiser", [optax.adamw(0.05, weight_decay=1e-6), optax.lbfgs()])
 def test_logit_dispersion_and_demand_are_recovered(optimiser):
     paths = [["a"], ["b", "c"], ["b", "d", "e"], ["c"], ["d", "e"]]
-    routes, costs = jtomo.Routes(list("12345"), list("AAABB"), list("CCCCC"), paths), np.array([10.0, 12, 15, 6, 9])
+    routes = jtomo.Routes(list("12345"), list("AAABB"), list("CCCCC"), paths)
+    costs = np.array([10.0, 12, 15, 6, 9])
     truth = LogitRouteChoice(routes, costs, np.array([900, 400]), 0.3)
     shares = np.exp(-0.3 * costs)
     assert np.asarray(truth()) == pytest.approx(

@@ -33,7 +33,8 @@ def test_the_sampler_lowers_for_cuda_in_single_precision(x64, periods, options):
 
 
 def test_the_likelihoods_and_em_lower_for_cuda():
-    problem, means = FlowProblem.from_arrays(MATRIX, COUNTS), np.arange(1.0, 10, dtype=np.float32)
+    problem = FlowProblem.from_arrays(MATRIX, COUNTS)
+    means = np.arange(1.0, 10, dtype=np.float32)
     gradient = ExactGradient(problem)
     for function in (
         jax.grad(NormalLikelihood(problem)),
@@ -44,7 +45,9 @@ def test_the_likelihoods_and_em_lower_for_cuda():
 
 
 def test_new_counts_of_the_same_shape_are_not_traced_again(monkeypatch):
-    traces, step, first = [], FlowSampler.step, read_case(EXAMPLES / "flows")
+    traces = []
+    step = FlowSampler.step
+    first = read_case(EXAMPLES / "flows")
     monkeypatch.setattr(FlowSampler, "step", lambda *arguments: (traces.append(1), step(*arguments))[1])
     incidence = first.routes.incidence(first.counts.links)
     for seed in range(4):

@@ -28,13 +28,13 @@ def test_the_learned_posterior_matches_importance_sampling():
     """The flows are summed out by enumeration, and the scales and effects are drawn from their prior."""
     routes = jtomo.Routes(list("abcd"), list("1122"), list("3434"), [["p"], ["p", "q"], ["q"], ["q"]])
     problem = FlowProblem(routes, Counts(["p", "q"], [1], np.array([[14.0, 6]])), np.array([3.0, 5, 2, 4]))
-    model, generator, size = FlowModel.of(problem), np.random.default_rng(0), 200_000
+    model = FlowModel.of(problem)
+    generator = np.random.default_rng(0)
+    size = 200_000
     scales = np.array(model.scales) * np.exp(SCALE_SPREAD * generator.normal(size=(size, 6)))
     effects = generator.normal(size=(size, 5)) * np.c_[np.ones(size), scales[:, [3, 3, 4, 4]]]
-    centre, weight = (
-        model.prior * np.exp(effects[:, :1] + effects[:, [1, 1, 2, 2]] + effects[:, [3, 4, 3, 4]]),
-        scales[:, :1],
-    )
+    centre = model.prior * np.exp(effects[:, :1] + effects[:, [1, 1, 2, 2]] + effects[:, [3, 4, 3, 4]])
+    weight = scales[:, :1]
     points = solutions([[1, 1, 0, 0], [0, 1, 1, 1]], [14, 6])
     logs = np.array(
         [stats.nbinom.logpmf(point, weight * centre, weight / (1 + weight)).sum(axis=1) for point in points]
@@ -108,7 +108,8 @@ def test_held_out_counts_do_not_reach_the_fit():
 
 def test_map_holds_its_intervals_on_the_metro(shared_data):
     folder = shared_data("public/bengaluru_flows")
-    problem, truth = read_case(folder), pd.read_csv(folder / "truth.csv")["flow"]
+    problem = read_case(folder)
+    truth = pd.read_csv(folder / "truth.csv")["flow"]
     counts = problem.counts.values * np.random.default_rng(0).normal(1, 0.03, problem.counts.values.shape)
     noisy = FlowProblem(problem.routes, Counts(problem.counts.links, [1], counts), problem.prior)
     result = estimate(noisy, method="map", count_error=0.03)

@@ -46,7 +46,8 @@ def sample(matrix, counts, prior, weight=0.5, draws=200, **options):
 
 def error_against_enumeration(matrix, counts, prior, **options):
     draws = sample(matrix, counts, prior, **options).draws
-    flows, (points, chances) = draws["route_flow"].to_numpy()[:, :, 0], flow_posterior(matrix, counts, prior, 0.5)
+    flows = draws["route_flow"].to_numpy()[:, :, 0]
+    points, chances = flow_posterior(matrix, counts, prior, 0.5)
     assert (flows @ np.transpose(matrix) == counts).all()
     means = (0.5 * np.asarray(prior) + chances @ points) / 1.5
     return max(distribution_error(flows, points, chances), z_scores(draws["route_mean"], means).max())
@@ -96,7 +97,8 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch, fault):
 
 
 def test_example_3_mixes_along_its_thin_polytope_where_a_fixed_basis_does_not():
-    counts, prior = [1000, 2000, 1999, 999], np.array([1.0, 500, 500, 1, 500, 500])
+    counts = [1000, 2000, 1999, 999]
+    prior = np.array([1.0, 500, 500, 1, 500, 500])
     result = sample(EXAMPLE_3, counts, prior)
     points = np.array([[a, b, 1000 - a - b, 1 - a, 1000 - b, a + b - 1] for a in (0, 1) for b in range(1, 1000)])
     chances = normalised(stats.nbinom.logpmf(points, 0.5 * prior, 1 / 3).sum(axis=1))
@@ -107,10 +109,12 @@ def test_example_3_mixes_along_its_thin_polytope_where_a_fixed_basis_does_not():
 
 def test_counts_of_a_billion():
     """With Poisson flows this large, the posterior is the conditional normal law."""
-    prior, weight = np.array([1.0, 2, 1.5, 0.5, 3, 2]) * 1e8, 0.5
+    prior = np.array([1.0, 2, 1.5, 0.5, 3, 2]) * 1e8
+    weight = 0.5
     counts = EXAMPLE_3 @ prior + [20_000, -9_001, 3, 777]
     result = sample(EXAMPLE_3, counts, prior)
-    flows, variance = result.draws["route_flow"].to_numpy()[:, :, 0], np.diag(prior * (1 + 1 / weight))
+    flows = result.draws["route_flow"].to_numpy()[:, :, 0]
+    variance = np.diag(prior * (1 + 1 / weight))
     gain = variance @ EXAMPLE_3.T @ np.linalg.inv(EXAMPLE_3 @ variance @ EXAMPLE_3.T)
     mean = prior + gain @ (counts - EXAMPLE_3 @ prior)
     assert result.converged
@@ -129,17 +133,21 @@ def test_pinned_flows_converge_and_uncounted_routes_keep_their_prior():
 
 
 def test_periods_with_different_links_missing_match_enumeration():
-    matrix, prior, weight = np.array([[1, 1, 0, 1], [0, 1, 1, 0]]), np.array([2.0, 0.6, 3, 1]), 0.5
+    matrix = np.array([[1, 1, 0, 1], [0, 1, 1, 0]])
+    prior = np.array([2.0, 0.6, 3, 1])
+    weight = 0.5
     result = sample(matrix, [[4, 3], [2, np.nan], [5, 1]], prior)
     # In the second period the third route is unseen, so it adds nothing to that route's exposure.
     second = np.insert(solutions([[1, 1, 1]], [2]), 2, 0, axis=1)
     joint = np.array([[a, b, c] for a in solutions(matrix, [4, 3]) for b in second for c in solutions(matrix, [5, 1])])
-    shape, rate = weight * prior + joint.sum(axis=1), weight + np.array([3, 3, 2, 3])
+    shape = weight * prior + joint.sum(axis=1)
+    rate = weight + np.array([3, 3, 2, 3])
     chances = normalised(
         (jax.scipy.special.gammaln(shape) - shape * np.log(rate)).sum(1)
         - jax.scipy.special.gammaln(joint + 1.0).sum((1, 2))
     )
-    means, flows = chances @ (shape / rate), np.tensordot(chances, joint, 1)
+    means = chances @ (shape / rate)
+    flows = np.tensordot(chances, joint, 1)
     flows[1, 2] = means[2]
     assert z_scores(result.draws["route_mean"], means).max() < LIMIT
     assert z_scores(result.draws["route_flow"], flows).max() < LIMIT

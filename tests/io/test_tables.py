@@ -90,7 +90,8 @@ def test_a_dataframe_and_a_named_code_page(write):
 def test_numbers_are_read_rightly_or_not_silently(tmp_path_factory, wholes, places, marks, grouped):
     values = [whole / 10**places for whole in wholes]
     texts = [f"{value:{',' * grouped}.{places}f}".translate(str.maketrans(",.", marks)) for value in values]
-    path, reading = tmp_path_factory.mktemp("numbers") / "counts.csv", Reading()
+    path = tmp_path_factory.mktemp("numbers") / "counts.csv"
+    reading = Reading()
     path.write_text("link;count\n" + "".join(f"l{number};{text}\n" for number, text in enumerate(texts)))
     assert list(counts_of(path, decimal={".": "point", ",": "comma"}[marks[1]]).values()) == values
     try:

@@ -54,7 +54,8 @@ def dense_posterior(model, observed):
     mean = paths[:, :STATES] @ model.initial.mean
     covariance = paths @ linalg.block_diag(model.initial.covariance, *shocks) @ paths.T
     seen = ~np.isnan(observed).ravel()
-    view, values = linalg.block_diag(*views)[seen], observed.ravel()[seen]
+    view = linalg.block_diag(*views)[seen]
+    values = observed.ravel()[seen]
     spread = view @ covariance @ view.T + linalg.block_diag(*errors)[np.ix_(seen, seen)]
     gain = np.linalg.solve(spread, view @ covariance).T
     density = stats.multivariate_normal.logpdf(values, view @ mean, spread)
@@ -76,7 +77,8 @@ def until(observed, period):
 
 
 def assert_draws(draws, mean, covariance):
-    draws, variance = np.reshape(draws, (DRAWS, -1)), np.diag(covariance)
+    draws = np.reshape(draws, (DRAWS, -1))
+    variance = np.diag(covariance)
     assert (np.abs(draws.mean(axis=0) - mean) < 4.5 * np.sqrt(variance / DRAWS)).all()
     assert (
         np.abs(np.cov(draws.T) - covariance) < 5 * np.sqrt((np.outer(variance, variance) + covariance**2) / DRAWS)
@@ -99,7 +101,9 @@ def test_filter_smoother_likelihood_and_draws_match_the_dense_gaussian(kind, see
 
 def test_a_running_filter_and_its_forecast_match_the_dense_gaussian():
     model, observed = random_case("constant")
-    step, state, total = jax.jit(lambda *arguments: kalman.step(*arguments)), model.initial, 0.0
+    step = jax.jit(lambda *arguments: kalman.step(*arguments))
+    state = model.initial
+    total = 0.0
     for period in range(9):
         state, density = jax.device_get(step(model.at(period), state, observed[period]))
         total += density
@@ -111,7 +115,8 @@ def test_a_running_filter_and_its_forecast_match_the_dense_gaussian():
 
 
 def test_the_gradient_matches_finite_differences_of_the_dense_likelihood():
-    (model, observed), (other, _) = random_case("varying"), random_case("varying", 1)
+    model, observed = random_case("varying")
+    other, _ = random_case("varying", 1)
     gradient = jax.jit(jax.grad(kalman.log_likelihood))(model, observed)
     slope = sum(np.vdot(*pair) for pair in zip(*map(jax.tree.leaves, (gradient, other)), strict=True))
     up, down = (jax.tree.map(lambda a, b, h=h: a + h * b, model, other) for h in (1e-6, -1e-6))

@@ -64,7 +64,8 @@ def test_starts_are_feasible_for_large_counts(seed):
 def test_moves_generate_the_lattice_whatever_the_determinant(seed):
     """The greatest common divisor of a generating set's largest minors is 1."""
     matrix, totals, generator = random_system(seed, most=10**4)
-    fibre, size = Fibre(sparse.csr_array(matrix), totals), matrix.shape[1]
+    fibre = Fibre(sparse.csr_array(matrix), totals)
+    size = matrix.shape[1]
     starts = np.array([fibre.start(Laws(np.full(size, 5e3)), generator) for _ in range(8)])
     moves = fibre.moves(generator.uniform(1e3, 1e4, size), 1.0, starts, None).main.toarray()
     rank = size - np.linalg.matrix_rank(matrix)
@@ -76,7 +77,8 @@ def test_moves_generate_the_lattice_whatever_the_determinant(seed):
 
 def test_one_basis_is_trapped_on_example_3_and_is_reported():
     totals = np.array([10, 20, 20, 10])
-    product, points = FibreProduct([Fibre(sparse.csr_array(EXAMPLE_3), totals)]), solutions(EXAMPLE_3, totals)
+    product = FibreProduct([Fibre(sparse.csr_array(EXAMPLE_3), totals)])
+    points = solutions(EXAMPLE_3, totals)
     fixed = product.fixed_schedule(np.arange(6.0, 0, -1))
     assert components(points, fixed.moves(6)) == len(points) == 11
     assert product.stuck(fixed, points[:1], np.ones(6, bool)).tolist() == [False, True, True, False, True, True]

@@ -31,7 +31,8 @@ def learned(problem, **options):
 
 
 def test_regression_matches_a_general_optimiser():
-    survey, costs = np.array([[7.0, 0, 1], [2, 9, 0], [1, 3, 4]]), np.array([[1.0, 4, 7], [5, 2, 3], [8, 3, 1]])
+    survey = np.array([[7.0, 0, 1], [2, 9, 0], [1, 3, 4]])
+    costs = np.array([[1.0, 4, 7], [5, 2, 3], [8, 3, 1]])
     region = ModelOptions().region(MatrixProblem.from_arrays([50, 30, 20], [20, 45, 35], costs, survey))
     belief = Regression(region, np.zeros((3, 3)), Terms(-costs[None], np.array([2.0]))).fit(3.0)
     centre = np.r_[np.log(27 / 100**2 * region.departures), np.log(region.arrivals), 0]
@@ -41,7 +42,8 @@ def test_regression_matches_a_general_optimiser():
         prior = stats.norm.logpdf(position, centre, [3] * 6 + [2]).sum()
         return -stats.nbinom.logpmf(survey, 3, 3 / (3 + mean)).sum() - prior
 
-    best, steps = optimize.minimize(loss, centre).x, 1e-3 * np.eye(7)
+    best = optimize.minimize(loss, centre).x
+    steps = 1e-3 * np.eye(7)
     hessian = [
         [loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b) for a in steps]
         for b in steps

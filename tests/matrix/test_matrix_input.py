@@ -90,7 +90,8 @@ def test_doubtful_input_is_reported(furness, files, options, warning):
 
 
 def test_the_command_keeps_ids_empty_zones_and_forbidden_pairs(write, tmp_path):
-    totals, costs = write("totals.csv", TOTALS + "void,0,0\n"), write("costs.csv", COSTS.replace("3,2,1", "inf,2,1"))
+    totals = write("totals.csv", TOTALS + "void,0,0\n")
+    costs = write("costs.csv", COSTS.replace("3,2,1", "inf,2,1"))
     done = run_command("matrix", "--totals", totals, "--costs", costs, "--beta", 0.5, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert json.loads((tmp_path / "out/summary.json").read_text())["max_rhat"] < 1.01

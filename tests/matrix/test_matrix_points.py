@@ -79,7 +79,8 @@ def test_margins_that_cannot_be_met_are_neither_converged_nor_nan(seed, arrivals
 def test_implicit_derivatives_match_finite_differences():
     def score(point):
         seed = jnp.exp(-point[0] * COSTS) * np.isfinite(GAPPED)
-        departures, arrivals = jnp.array([40.0, 0, 30, 20]).at[0].add(point[1]), jnp.array([10.0, 25, 25, 30])
+        departures = jnp.array([40.0, 0, 30, 20]).at[0].add(point[1])
+        arrivals = jnp.array([10.0, 25, 25, 30])
         return (furness(seed, departures, arrivals.at[2].add(point[1]), 1e-13).trips ** 2 * COSTS).sum()
 
     @jax.jit

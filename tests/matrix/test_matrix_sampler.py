@@ -72,7 +72,8 @@ def test_fixed_model_matches_enumeration(margins, costs):
 @pytest.mark.parametrize(("survey", "concentration"), [(SURVEY, 1.0), (None, 1.0), (SURVEY, 0.3)])
 def test_dirichlet_model_matches_enumeration(survey, concentration):
     problem = MatrixProblem.from_arrays(*MARGINS, COSTS, survey)
-    points, prior = tables(problem), np.full(9, concentration) + (0 if survey is None else survey.ravel())
+    points = tables(problem)
+    prior = np.full(9, concentration) + (0 if survey is None else survey.ravel())
     chances = normalised(stats.dirichlet_multinomial.logpmf(points, prior, 12))
     assert (
         distribution_error(sampled(problem, model="dirichlet", concentration=concentration)[1], points, chances) < 4.5
@@ -100,8 +101,10 @@ def test_gravity_model_matches_enumeration_and_quadrature(upper, survey):
 @pytest.mark.parametrize("survey", [None, SURVEY])
 def test_hierarchical_model_matches_enumeration_of_its_mixture(survey):
     problem = MatrixProblem.from_arrays(*MARGINS, COSTS, survey)
-    law, points = jtomo.matrix.init(problem, 1)[0].law, tables(problem)
-    shapes, means = np.asarray(law.shapes[:, None] + law.survey.T, float), np.asarray(law.means, float)
+    law = jtomo.matrix.init(problem, 1)[0].law
+    points = tables(problem)
+    shapes = np.asarray(law.shapes[:, None] + law.survey.T, float)
+    means = np.asarray(law.means, float)
     logs = stats.nbinom.logpmf(points[:, None], shapes, shapes / (shapes + means)).sum(axis=2)
     assert distribution_error(sampled(problem)[1], points, special.softmax(logs, axis=0).mean(axis=1)) < 4.5
 
@@ -111,7 +114,8 @@ def test_rotation_alone_has_the_right_law_where_no_swap_is_possible(dispersion):
     """On a ring of four zones the only cycle has eight pairs."""
     allowed = (np.eye(4) + np.roll(np.eye(4), 1, axis=1)) > 0
     problem = MatrixProblem.from_arrays([3, 2, 3, 2], [2, 3, 2, 3], np.where(allowed, 1, np.inf))
-    points, means = tables(problem), np.linspace(0.5, 2, 16, dtype=np.float32) ** np.resize([1, -1, 2], 16)
+    points = tables(problem)
+    means = np.linspace(0.5, 2, 16, dtype=np.float32) ** np.resize([1, -1, 2], 16)
     law = stats.poisson(means) if dispersion is None else stats.nbinom(means / dispersion, 1 / (1 + dispersion))
     weights = jtomo.matrix.sampler.weights_of(means[:, None], dispersion and jax.numpy.full((1, 1), dispersion))
 

@@ -21,7 +21,8 @@ def test_feasibility_and_support_agree_with_linear_programs(seed):
     shape = generator.integers(2, 6, 2)
     allowed = generator.random(shape) < 0.65
     departures, arrivals = (generator.multinomial(9, np.full(size, 1 / size)) for size in shape)
-    problem, bounds = MatrixProblem.from_arrays(departures, arrivals), [(0, 9 * free) for free in allowed.ravel()]
+    problem = MatrixProblem.from_arrays(departures, arrivals)
+    bounds = [(0, 9 * free) for free in allowed.ravel()]
     most = [
         optimize.linprog(-unit, A_eq=margin_sums(*shape), b_eq=np.r_[departures, arrivals], bounds=bounds).fun
         for unit in np.eye(allowed.size)

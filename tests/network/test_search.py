@@ -22,7 +22,8 @@ def network(tails, heads, times, **more):
 def test_routes_are_connected_loop_free_distinct_and_begin_with_the_shortest(seed):
     generator = np.random.default_rng(seed)
     tails = generator.integers(8, size=24)
-    heads, times = (tails + generator.integers(1, 8, 24)) % 8, generator.integers(5, size=24)
+    heads = (tails + generator.integers(1, 8, 24)) % 8
+    times = generator.integers(5, size=24)
     direct = np.full((8, 8), np.inf)
     np.minimum.at(direct, (tails, heads), times)
     shortest = csgraph.floyd_warshall(csgraph.csgraph_from_dense(direct, null_value=np.inf))

@@ -14,9 +14,12 @@ from jtomo.report.style import NothingToPlot
 
 
 def result_of(origins, destinations, periods=(1,), converged=True):
-    pairs, generator = pd.DataFrame({"origin": origins, "destination": destinations}), np.random.default_rng(0)
-    prior, routes = generator.gamma(2, 20, len(pairs)), list(pairs["origin"] + pairs["destination"])
-    means, counts = from_normal(2 * prior + 1, 3.0, 0.95), np.tile([100.0, 100, 400, np.nan], (len(periods), 1))
+    pairs = pd.DataFrame({"origin": origins, "destination": destinations})
+    generator = np.random.default_rng(0)
+    prior = generator.gamma(2, 20, len(pairs))
+    routes = list(pairs["origin"] + pairs["destination"])
+    means = from_normal(2 * prior + 1, 3.0, 0.95)
+    counts = np.tile([100.0, 100, 400, np.nan], (len(periods), 1))
     links = link_table(Estimates(np.array([100.0, 130, 340, 7])), counts, periods, list("abcd"))
     tables = {
         "od_means": table(means, pair=pairs).assign(prior=prior),

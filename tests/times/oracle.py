@@ -7,7 +7,9 @@ from scipy import optimize, special, stats
 def densities(problem, means, spreads, distribution="normal"):
     """The log density of each trip (row) on each route."""
     incidence = problem.routes.incidence().toarray()
-    mean, variance, times = means @ incidence, spreads**2 @ incidence, problem.durations[:, None]
+    mean = means @ incidence
+    variance = spreads**2 @ incidence
+    times = problem.durations[:, None]
     if distribution == "normal":
         return stats.norm.logpdf(times, mean, np.sqrt(variance))
     return stats.lognorm.logpdf(
@@ -30,7 +32,8 @@ def equation_11(problem, means, spreads, shares, distribution="normal"):
 
 def maximise(problem, means, spreads, distribution="normal", pinned=None):
     """SciPy's maximum from these values, as (value, means, spreads, shares). The mean of link `pinned` stays."""
-    links, mixed = len(means), np.isin(problem.routes.pair_of, problem.pair_of[problem.route_of < 0])
+    links = len(means)
+    mixed = np.isin(problem.routes.pair_of, problem.pair_of[problem.route_of < 0])
 
     def unpack(x):
         shares = np.ones(len(mixed))

@@ -55,7 +55,8 @@ def test_sd_is_from_the_observed_information(distribution, x64):
 def test_the_first_step_is_the_papers_em_step(x64):
     problem = sample(3)
     task = fitting.Fitter([problem], Law(), jtomo.Sampling(), Clock()).exact
-    routes, links = task.panels[0].routes[0], np.c_[CASE.means, CASE.spreads**2]
+    routes = task.panels[0].routes[0]
+    links = np.c_[CASE.means, CASE.spreads**2]
     weights = (routes >= 0) / np.maximum((routes >= 0).sum(axis=1, keepdims=True), 1)
     start = climbing.Start(climbing.Point(links, (weights,)), *map(np.array, (0, -1, -1, 1.0, 2)))
     starts = jax.tree.map(lambda leaf: np.stack([leaf] * 16), start)
@@ -100,7 +101,8 @@ def test_hard_assignment_ends_where_no_trip_would_move():
     result = estimate(problem, method="hard")
     means, spreads, shares = oracle.fitted(result)
     logs = np.where(oracle.priors(problem, np.ones(17)) > 0, oracle.densities(problem, means, spreads), -np.inf)
-    chosen, unknown = logs.argmax(axis=1), problem.route_of < 0
+    chosen = logs.argmax(axis=1)
+    unknown = problem.route_of < 0
     _, expected, expected_spreads, _ = oracle.maximise(replace(problem, route_of=chosen), CASE.means, CASE.spreads)
     np.testing.assert_allclose(np.c_[means, spreads], np.c_[expected, expected_spreads], atol=5e-3)
     assert shares[9] == pytest.approx((chosen[unknown] == 9).sum() / 200)
@@ -160,7 +162,8 @@ def test_periods_fitted_together_equal_periods_fitted_alone():
     result = estimate(jtomo.times.TimeProblem.from_arrays(CASE.routes, *arrays, hours), time_of_day=[7.5, 12, 19])
     assert any("No trip began in the period 12:00-19:00" in text for text in result.warnings)
     for period, trips in (("07:30-12:00", day), ("19:00-07:30", night)):
-        ours, alone = result["link_times_by_period"].query("period == @period"), estimate(trips)["link_times"]
+        ours = result["link_times_by_period"].query("period == @period")
+        alone = estimate(trips)["link_times"]
         np.testing.assert_allclose(ours[["estimate", "sd", "spread"]], alone[["estimate", "sd", "spread"]], rtol=1e-4)
         assert route_distribution(result, "1 2", period).mean() == pytest.approx(ours["estimate"].iloc[:2].sum())
 
@@ -205,7 +208,9 @@ def test_the_kernels_lower_for_cuda(x64):
     law = Law("lognormal", robust=True)
     task = fitting.Fitter([sample(16)], law, jtomo.Sampling(), Clock()).exact
     point = climbing.Point(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
-    start, ones, index = climbing.Start(point, *map(np.array, (0, -1, -1, 1.0, 2))), np.ones(4), np.arange(4)
+    start = climbing.Start(point, *map(np.array, (0, -1, -1, 1.0, 2)))
+    ones = np.ones(4)
+    index = np.arange(4)
     legs = splitting.Legs(index, index, ones, ones, ones, ones, 1.0)
     state = splitting.State(ones, ones, np.ones((4, 2)), np.zeros(()), ones, np.zeros(()), np.zeros(()))
     kernels = (

@@ -30,7 +30,8 @@ def test_a_link_alone_gets_students_interval_and_inseparable_links_get_their_sum
     alone, together = rng.normal(60, 9, 12), rng.normal(100, 12, 30)
     estimate(problem_of(CHAIN, [alone, together, [], rng.normal(30, 3, 9)])).save(tmp_path)
     result = jtomo.Result.load(tmp_path)
-    links, (total,) = result["link_times"].set_index("link"), result["link_sums"].itertuples()
+    links = result["link_times"].set_index("link")
+    (total,) = result["link_sums"].itertuples()
     assert links["identified"].tolist() == [True, False, False, True, False]
     assert links.loc[["2", "3", "5"], "estimate":"spread"].isna().all(axis=None)
     interval = stats.ttest_1samp(alone, 0).confidence_interval()
@@ -91,8 +92,10 @@ def test_a_link_is_identified_when_it_adds_nothing_to_the_rank(seed):
     incidence = np.c_[rng.random((8, rng.integers(2, 10))) < 0.3, np.ones(8)].astype(int)
     incidence = incidence[:, incidence.any(axis=0)]
     problem = TimeProblem.from_arrays(incidence, np.ones(incidence.shape[1]), np.arange(incidence.shape[1]))
-    known, rows = Identification.of(problem, np.full(incidence.shape[1], True)), problem.crossings.toarray()
-    rank, sums = np.linalg.matrix_rank(rows), known.known_sums(problem.crossings).toarray()
+    known = Identification.of(problem, np.full(incidence.shape[1], True))
+    rows = problem.crossings.toarray()
+    rank = np.linalg.matrix_rank(rows)
+    sums = known.known_sums(problem.crossings).toarray()
     assert known.links.tolist() == [np.linalg.matrix_rank(np.r_[rows, [unit]]) == rank for unit in np.eye(8)]
     assert np.linalg.matrix_rank(np.r_[rows, sums]) == rank == known.links.sum() + len(sums)
 
@@ -100,7 +103,9 @@ def test_a_link_is_identified_when_it_adds_nothing_to_the_rank(seed):
 def test_separate_panels_find_a_link_that_only_trips_of_unknown_route_cross(monkeypatch):
     monkeypatch.setattr(panels, "_MOST_PADDING", 0)
     rng = np.random.default_rng(3)
-    known, fast, slow = rng.normal(50, 2, 30), rng.normal(50, 2, 60), rng.normal(300, 3, 40)
+    known = rng.normal(50, 2, 30)
+    fast = rng.normal(50, 2, 60)
+    slow = rng.normal(300, 3, 40)
     routes = routes_of("AB 1", "AB 2")
     result = estimate(TimeProblem.from_arrays(routes, np.r_[known, fast, slow], [0] * 30 + [-1] * 100, [0] * 130))
     expected = [[np.r_[known, fast].mean(), np.r_[known, fast].std(), 0.6], [slow.mean(), slow.std(), 0.4]]

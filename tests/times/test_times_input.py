@@ -92,7 +92,8 @@ def test_a_duration_stands_in_for_missing_stamps(write):
 
 def test_frames_may_hold_zoned_stamps_and_time_spans():
     entry = pd.Series(pd.to_datetime(["2025-03-30 00:55"]).tz_localize("Europe/London"))
-    ends, span = pd.DataFrame({"origin": ["A"], "destination": ["B"], "route": [None]}), pd.Timedelta(minutes=10)
+    ends = pd.DataFrame({"origin": ["A"], "destination": ["B"], "route": [None]})
+    span = pd.Timedelta(minutes=10)
     for trips in (ends.assign(entry=entry, exit=entry + span), ends.assign(entry=entry, duration=span)):
         problem = jtomo.read_times(ROUTES, trips)
         assert (problem.durations.tolist(), problem.hours.tolist()) == ([600], [55 / 60])
