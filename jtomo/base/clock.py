@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+MICROSECONDS_A_DAY = 86_400_000_000
+
 
 class Clock:
     """Seconds by phase. Whatever no phase claims counts as `setup`. Callers block on their arrays inside a phase."""

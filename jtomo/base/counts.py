@@ -2,16 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, listing, warning_if
 from jtomo.base.routes import Routes
 from jtomo.base.source import Source
 
+Learnable: TypeAlias = float | Literal["learn"]
+
 LARGEST_COUNT = 1e12
+LONGEST_FORECAST = 100_000
+# A relative error is taken on at least this count, so that a count of 0 is not exact.
+SMALLEST_BASE = 10.0
+
+
+class CountErrors(NamedTuple):
+    """A count's sd is `fixed_sd`, which was stated, plus the relative error times `base`. At most one is not 0."""
+
+    fixed_sd: Float[np.ndarray, "period link"]
+    base: Float[np.ndarray, "period link"]
+
+    @property
+    def exact(self) -> Bool[np.ndarray, "period link"]:
+        return self.fixed_sd + self.base == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +59,12 @@ class Counts:
     def measured(self) -> Bool[np.ndarray, "period link"]:
         return ~np.isnan(self.values)
 
-    def on(self, links: Sequence[str]) -> Float[np.ndarray, "period chosen"]:
-        """The counts of these links, with NaN for a link that has none."""
+    def on(
+        self, links: Sequence[str], values: Float[np.ndarray, "period link"] | None = None
+    ) -> Float[np.ndarray, "period chosen"]:
+        """The counts of these links, or other `values` shaped like them, with NaN for a link that has none."""
         column_of = {link: column for column, link in enumerate(self.links)}
-        padded = np.c_[self.values, np.full(len(self.periods), np.nan)]
+        padded = np.c_[self.values if values is None else values, np.full(len(self.periods), np.nan)]
         return padded[:, [column_of.get(link, -1) for link in links]]
 
     def only(self, wanted: Bool[np.ndarray, " link"]) -> Self:
@@ -54,23 +72,14 @@ class Counts:
         sd = None if self.sd is None else self.sd[:, wanted]
         return type(self)(links, self.periods, self.values[:, wanted], sd, self.source)
 
-    def hold_out(self, which: float | Sequence[str], generator: np.random.Generator) -> tuple[Self, list[str]]:
-        """The counts without some links, given by id or as a share to pick at random; and those links."""
-        counted = list(self.only(np.asarray(self.measured.any(axis=0))).links)
-        if isinstance(which, int | float):
-            if not 0 <= which < 1:
-                raise InputError(
-                    f"holdout is {which}. Give a share of the counted links from 0 to under 1, such as 0.2."
-                )
-            number = min(max(round(which * len(counted)), int(which > 0)), max(len(counted) - 1, 0))
-            which = [counted[place] for place in sorted(generator.choice(len(counted), number, replace=False))]
-        if unknown := set(which) - set(counted):
-            raise InputError(
-                f"holdout names link {listing(sorted(unknown))}, which has no count. Give counted links, or a share under 1."
-            )
-        if which and set(which) == set(counted):
-            raise InputError("holdout names every counted link. Leave at least one for the fit.")
-        return self.only(~np.isin(self.links, list(which))) if which else self, list(which)
+    def errors(self, count_error: Learnable, smallest: float = SMALLEST_BASE) -> CountErrors:
+        if count_error != "learn" and (isinstance(count_error, str) or not 0 <= count_error <= 1):
+            raise InputError(f"count_error is {count_error}. Give a share from 0 to 1, such as 0.05 for 5%, or learn.")
+        stated = np.full(self.values.shape, np.nan) if self.sd is None else self.sd
+        relative = self.measured & np.isnan(stated) & (count_error != 0)
+        return CountErrors(
+            np.where(self.measured, np.nan_to_num(stated), 0), np.where(relative, np.fmax(self.values, smallest), 0)
+        )
 
     def on_routes(
         self, routes: Routes, exact: Bool[np.ndarray, "period link"]
@@ -90,7 +99,7 @@ class Counts:
             raise InputError(
                 f"{self.source.name}: no link of any route has a count. Use the same link ids as the routes."
             )
-        return kept, [f"No route passes link {self.names(stray)}, so its count was left out."] * bool(stray.any())
+        return kept, warning_if(stray.any(), f"No route passes link {self.names(stray)}, so its count was left out.")
 
     def names(self, where: Bool[np.ndarray, "period link"]) -> str:
         return listing(self.links[column] for column in np.flatnonzero(where.any(axis=0)).tolist())

@@ -1,6 +1,7 @@
 """The error for input that the user can mend, and the wording helpers for its messages."""
 
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -19,6 +20,10 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
         raise InputError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"level is {level}, but must lie between 0 and 1. For 95% intervals give 0.95.")
+def check_whole(name: str, value: object, least: int, most: int) -> None:
+    if not (isinstance(value, Integral) and least <= int(value) <= most):
+        raise InputError(f"{name} is {value}. Give a whole number from {least:,} to {most:,}.")
+
+
+def warning_if(condition: object, warning: str) -> list[str]:
+    return [warning] if condition else []

@@ -14,7 +14,6 @@ import xarray as xr
 
 from jtomo.base import storage
 from jtomo.base.clock import Clock
-from jtomo.base.errors import check_choice
 from jtomo.base.files import staged
 
 
@@ -47,15 +46,16 @@ class Result:
         with storage.replacing(Path(folder)), staged(Path(folder)) as scratch:
             storage.write(scratch, self.tables, self.summary, self.draws)
 
-    def plot(self, name: str | None = None) -> Any:
-        """One of the Matplotlib figures of `jtomo.report`, such as `matrix` for `plot_matrix`. By default the main one."""
+    def plot(self, name: str | None = None, *, network: Any = None, most: int | None = None) -> Any:
+        """One of the report's Matplotlib figures; by default the job's main one.
+
+        Args:
+            name: `estimates`, `series`, `link_times`, `matrix`, `trip_lengths`, `map`, `counts`, `prior` or `traces`.
+            network: For `map`, a network with coordinates.
+            most: The most rows or panels, in the figures that show only the largest or the worst.
+        """
         # Looked up when called, so that results do not depend on Matplotlib or on the layers above them.
-        report = import_module("jtomo.report")
-        name = name or {"times": "link_times", "dynamic": "series"}.get(self.summary["job"], "estimates")
-        check_choice(
-            "name", name, [plot[5:] for plot in report.__all__ if plot.startswith("plot_") and plot != "plot_map"]
-        )
-        return getattr(report, f"plot_{name}")(self)
+        return import_module("jtomo.report.figures").plot(self, name, network, most)
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:

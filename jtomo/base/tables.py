@@ -8,8 +8,6 @@ import pandas as pd
 from jaxtyping import Float, Real
 from scipy import sparse, special
 
-from jtomo.base.counts import Counts
-
 _VALUES_AT_ONCE = 2**23
 
 
@@ -90,16 +88,6 @@ def link_table(
     """The table `link_flows`: estimates beside their counts (NaN where there is none) and the GEH of the two."""
     flows = table(estimates, period=periods, link=links).assign(count=counts.ravel())
     return flows.assign(geh=geh(flows["estimate"].to_numpy(), counts.ravel()))
-
-
-def with_held_out(links: pd.DataFrame, counts: Counts, held_out: Sequence[str]) -> pd.DataFrame:
-    """The table `link_flows` with the counts that the fit did not see put back, and marked."""
-    if not held_out:
-        return links
-    marked = links["link"].isin(held_out).to_numpy()
-    places = pd.Index(counts.periods).get_indexer(links["period"]), pd.Index(counts.links).get_indexer(links["link"])
-    count = np.where(marked & (places[0] >= 0), counts.values[places], links["count"])
-    return links.assign(count=count, geh=geh(links["estimate"].to_numpy(), count), held_out=marked)
 
 
 def geh(modelled: Float[np.ndarray, "..."], counted: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

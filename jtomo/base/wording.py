@@ -26,6 +26,20 @@ def main_table(result: Result, rows: int) -> tuple[str, pd.DataFrame]:
     return f"{title}, the {rows} largest of {len(table):,}", table.sort_values("estimate", ascending=False).head(rows)
 
 
+def key_columns(table: pd.DataFrame) -> list[str]:
+    return list(table.columns[: list(table.columns).index("estimate")])
+
+
+def scalar_parameters(result: Result) -> pd.DataFrame:
+    """The parameters less those that there is one of for each route or zone."""
+    parameters = result["parameters"]
+    return parameters[~parameters["parameter"].str.contains("[", regex=False)]
+
+
+def interval_words(result: Result) -> str:
+    return f"{100 * result.summary['options']['level']:g}% interval"
+
+
 def number(value: float | None) -> str:
     """Three significant figures, or all the whole ones. Empty for what is not known."""
     if value is None or math.isnan(value):

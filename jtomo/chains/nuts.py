@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from jtomo.base.errors import warning_if
 from jtomo.chains.run import Run
 from jtomo.chains.sampler import Sampler
 from jtomo.chains.settings import superchain_of
@@ -84,4 +85,4 @@ def _first_states(sampler: Nuts, positions: Float[Array, "superchain size"]) -> 
 
 def divergence_warnings(run: Run) -> list[str]:
     share = run.draws["diverging"].mean()
-    return [f"{share:.1%} of the NUTS steps diverged, so the intervals may be too narrow."] * bool(share > 0.005)
+    return warning_if(share > 0.005, f"{share:.1%} of the NUTS steps diverged, so the intervals may be too narrow.")

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from typer import Argument
 
 from jtomo.base.errors import InputError
-from jtomo.cli.options import Running, values_of, with_shared_options
+from jtomo.cli.options import Running, with_shared_options
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -38,4 +38,4 @@ def demo(
     if not options.quiet:
         flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in (inputs | settings).items())
         print(f"{about} This runs:\n  jtomo {job} {flags}\n")
-    command(**values_of(options), **inputs, **settings)
+    command(**vars(options), **inputs, **settings)

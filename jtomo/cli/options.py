@@ -1,6 +1,5 @@
 """Options that several commands share. Each group is a dataclass whose fields become flags."""
 
-import dataclasses
 import inspect
 import re
 from collections.abc import Callable
@@ -84,10 +83,6 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     flat.__signature__ = inspect.Signature([*own, *shared.values()])  # pyright: ignore[reportAttributeAccessIssue]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared.values())}
     return flat
-
-
-def values_of(options: Files) -> dict[str, Any]:
-    return dataclasses.asdict(options)
 
 
 def number_or_learn(flag: str, text: str) -> float | Literal["learn"]:

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from jtomo.base.result import Result
-from jtomo.base.wording import main_table, number, status
+from jtomo.base.wording import interval_words, key_columns, main_table, number, scalar_parameters, status
 
 _ROWS = 12
 
@@ -17,22 +17,19 @@ _ROWS = 12
 def print_result(result: Result, out: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if "parameters" in result.tables:
-        title, frame = main_table(result, _ROWS)
-        level = result.summary["options"]["level"]
-        console.print(_table(title, frame, level))
-        scalars = result["parameters"][~result["parameters"]["parameter"].str.contains("[", regex=False)]
-        if len(scalars):
-            console.print(_table("Parameters", scalars, level))
+        for title, frame in (main_table(result, _ROWS), ("Parameters", scalar_parameters(result))):
+            if len(frame):
+                console.print(_table(title, frame, interval_words(result)))
         console.print(status(result.summary), soft_wrap=True)
     for finding in result.summary.get("findings", ()):
         console.print(finding, soft_wrap=True)
     console.print(f"Results are in {out}", soft_wrap=True)
 
 
-def _table(title: str, frame: pd.DataFrame, level: float) -> Table:
-    keys = list(frame.columns[: list(frame.columns).index("estimate")])
+def _table(title: str, frame: pd.DataFrame, interval_header: str) -> Table:
+    keys = key_columns(frame)
     table = Table(*keys, title=title, title_justify="left", box=box.SIMPLE_HEAD, min_width=len(title))
-    for header in ("estimate", "sd", f"{100 * level:g}% interval"):
+    for header in ("estimate", "sd", interval_header):
         table.add_column(header, justify="right")
     for _, row in frame.iterrows():
         interval = "" if pd.isna(row["lower"]) else f"{number(row['lower'])} to {number(row['upper'])}"

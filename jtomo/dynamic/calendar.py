@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-DAY = 86_400_000_000
+from jtomo.base.clock import MICROSECONDS_A_DAY as DAY
+
 _ISO = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?)(.*)")
 
 

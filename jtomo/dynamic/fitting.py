@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jtomo.base.clock import Clock
-from jtomo.chains import devices
+from jtomo.base.errors import warning_if
+from jtomo.chains import Task, devices
+from jtomo.chains.keys import host_generator
 from jtomo.dynamic import climbing
 from jtomo.dynamic.design import Design, Smoothed
 from jtomo.dynamic.model import DynamicModel
@@ -29,11 +30,17 @@ class Mode(NamedTuple):
     position: Float[np.ndarray, " size"]
     parameters: Parameters
     smoothed: Smoothed
-    converged: bool
     details: dict
+    warnings: list[str]
+
+    @property
+    def converged(self) -> bool:
+        return not self.warnings
 
 
-def find_mode(model: DynamicModel, starts: int, generator: np.random.Generator, clock: Clock, seconds: float) -> Mode:
+def find_mode(task: Task, model: DynamicModel, starts: int, timed: bool) -> Mode:
+    """The best of the climbs. If it is `timed`, it stops when the task's time is up."""
+    generator, clock = host_generator(task.key), task.clock
     positions = np.zeros((starts, model.prior.size))
     # Only shared parameters are scattered, so that routes which the data treat alike stay alike.
     positions[1:, :SHARED] = generator.normal(0, 0.5 / model.prior.stride, (starts - 1, SHARED))
@@ -47,14 +54,18 @@ def find_mode(model: DynamicModel, starts: int, generator: np.random.Generator, 
         while evaluations < most and not climb.arrived.all():
             climb = devices.map_starts(climbing.advance, (design, model.prior), climb)
             evaluations = evaluations + 1
-            if devices.largest(clock.elapsed)[0] > seconds:
+            if timed and task.out_of_time:
                 break
         best = int(climb.loss.argmin())
         ends = np.asarray(climb.position)
         parameters = jax.device_get(_parameters(model.prior, ends[best]))
         details = {"starts": starts, "evaluations": evaluations, "log_posteriors": (-climb.loss).tolist()}
         smoothed = jax.device_get(_smooth(design, parameters))
-        return Mode(design, ends[best], parameters, smoothed, bool(climb.arrived[best]), details), ends
+        cause = "ran out of time" if timed and task.out_of_time else "did not settle"
+        warning = f"Not converged: the search for the mode {cause}. Try more --max-seconds, or --count-error."
+        return Mode(
+            design, ends[best], parameters, smoothed, details, warning_if(not climb.arrived[best], warning)
+        ), ends
 
     with clock.phase("sampling"):
         if model.relative:

@@ -4,23 +4,19 @@ import numpy as np
 import pandas as pd
 
 from jtomo.base.errors import listing
+from jtomo.base.linear import determined, merge_equal_columns
 from jtomo.dynamic.series import Series
 
 
 def identify(series: Series) -> tuple[pd.DataFrame, list[str]]:
     """The table `identification`, and warnings. A route is identified if the counted links fix its mean flow."""
     routes = series.problem.routes
-    incidence = routes.incidence()[np.flatnonzero(series.measured.any(axis=0))].astype(float)
-    values, vectors = np.linalg.eigh((incidence @ incidence.T).toarray())
-    spanning = values > 1e-10 * values.max()
-    identified = ((incidence.T @ (vectors[:, spanning] / np.sqrt(values[spanning]))) ** 2).sum(axis=1) > 1 - 1e-8
-    columns = incidence.tocsc()
-    crossed = (np.split(part, columns.indptr[1:-1]) for part in (columns.indices, columns.data))
-    group = pd.Series([links.tobytes() + times.tobytes() for links, times in zip(*crossed, strict=True)]).factorize()[0]
-    ids = np.array(routes.ids, object)
-    surveyed = series.surveyed.sum(axis=0)
-    uncounted = np.diff(columns.indptr) == 0
-    table = pd.DataFrame({"route": ids, "identified": identified, "group": group + 1, "periods_surveyed": surveyed})
+    incidence = routes.incidence()[np.flatnonzero(series.measured.any(axis=0))]
+    distinct, group = merge_equal_columns(incidence)
+    identified, uncounted = determined(incidence), group == distinct.shape[1]
+    ids, surveyed = np.array(routes.ids, object), series.surveyed.sum(axis=0)
+    numbers = np.where(uncounted, 0, group + 1)
+    table = pd.DataFrame({"route": ids, "identified": identified, "group": numbers, "periods_surveyed": surveyed})
 
     def rests_on(chosen: np.ndarray) -> str:
         if surveyed[chosen].all():

@@ -113,7 +113,7 @@ class Steps:
             np.repeat(np.arange(periods), steps),
             placing @ sparse.vstack([rest[np.flatnonzero(counted)], cells], format="csr"),
             placed(series.counts - known.reshape(periods, links), series.survey, np.nan),
-            placed(np.where(series.error_base > 0, 0, series.stated_sd**2 + count_floor), survey_floor, 1.0),
+            placed(np.where(series.error_base > 0, 0, series.fixed_sd**2 + count_floor), survey_floor, 1.0),
             placed(series.error_base, np.zeros(surveyed.shape), 0.0),
         )
 

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse, special
 
+from jtomo.base.counts import Learnable
 from jtomo.base.errors import InputError
 from jtomo.chains import memory
 from jtomo.dynamic.design import Design
 from jtomo.dynamic.layout import Layout, Steps, pass_cost
 from jtomo.dynamic.parameters import Prior
 from jtomo.dynamic.profile import Profile, fit_profile, historical_flows
-from jtomo.dynamic.series import Learnable, Series
+from jtomo.dynamic.series import Series
 
 
 class Linear(NamedTuple):

@@ -1,6 +1,5 @@
 """From Gaussian moments to tables of flows that are not negative and that add up to the exact counts."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,12 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
-from jtomo.base.tables import Estimates, from_gamma, link_table, parameter_table, table
+from jtomo.base.tables import Estimates, from_draws, from_gamma, link_table, parameter_table, table
 from jtomo.dynamic.balancing import balance
 from jtomo.dynamic.layout import EXACTNESS
 from jtomo.dynamic.model import DynamicModel
 from jtomo.dynamic.moments import Moments
+from jtomo.dynamic.parameters import Parameters
 from jtomo.dynamic.series import Series
 
 
@@ -76,27 +76,38 @@ def _ceilings(series: Series) -> Float[np.ndarray, " cell"]:
     return ceilings
 
 
-def parameters_table(model: DynamicModel, summarise: Callable[[str], Estimates]) -> pd.DataFrame:
-    """The parameters that this model has. `summarise` gives the estimates of a field of `Parameters`."""
-    prior = model.prior
-    ids = model.series.problem.routes.ids[: model.layout.sizes.deviations]
-    moves = prior.transition != "historical"
-    kinds = "overall", "origin", "destination"
-    factors = [kind if number in model.layout.factor_kinds else "" for number, kind in enumerate(kinds)]
-    entries = [f"{to}, {source}" for to in ids for source in ids] if prior.transition == "full" else ids
-    names = {
-        "transition": [f"transition[{entry}]" for entry in entries] * moves,
-        "noise": [f"noise[{route}]" for route in ids],
-        "count_error": ["count_error"] * (prior.count_error is None),
-        "memory": ["memory"] * bool(ids and moves),
-        "noise_sd": ["noise_sd"] * bool(ids and prior.noise is None),
-        "factor_memory": [kind and f"{kind}_memory" for kind in factors],
-        "factor_sd": [kind and f"{kind}_sd" for kind in factors],
-        "dispersion": ["dispersion"] * model.relative,
-        "scatter": ["scatter"] * model.relative,
-    }
+def parameters_table(model: DynamicModel, mode: Parameters, draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
+    """The parameters that this model has: from their draws, or at the mode for those that were not drawn."""
     rows = {}
-    for field in reversed(names):
-        columns = (np.ravel(column) for column in np.broadcast_arrays(*summarise(field)))
-        rows |= {name: Estimates(*values) for name, *values in zip(names[field], *columns, strict=False) if name}
+    for field, names in _parameter_names(model).items():
+        if field in draws:
+            estimates = from_draws(draws[field].reshape(*draws[field].shape[:2], -1), level)
+        else:
+            estimates = Estimates(getattr(mode, field))
+        columns = (np.ravel(column) for column in np.broadcast_arrays(*estimates))
+        rows |= {name: Estimates(*values) for name, *values in zip(names, *columns, strict=True) if name}
     return parameter_table(rows)
+
+
+def _parameter_names(model: DynamicModel) -> dict[str, list[str]]:
+    """For each field of `Parameters` that the model uses, a name for each entry, or "" for an entry that it does not."""
+    prior, names = model.prior, {}
+    ids = model.series.problem.routes.ids[: model.layout.sizes.deviations]
+    if model.relative:
+        names |= {"scatter": ["scatter"], "dispersion": ["dispersion"]}
+    for field in ("sd", "memory"):
+        kinds = enumerate(("overall", "origin", "destination"))
+        names[f"factor_{field}"] = [
+            f"{kind}_{field}" if number in model.layout.factor_kinds else "" for number, kind in kinds
+        ]
+    if ids and prior.noise is None:
+        names["noise_sd"] = ["noise_sd"]
+    if ids and prior.transition != "historical":
+        names["memory"] = ["memory"]
+    if prior.count_error is None:
+        names["count_error"] = ["count_error"]
+    names["noise"] = [f"noise[{route}]" for route in ids]
+    if prior.transition != "historical":
+        entries = [f"{to}, {source}" for to in ids for source in ids] if prior.transition == "full" else ids
+        names["transition"] = [f"transition[{entry}]" for entry in entries]
+    return names

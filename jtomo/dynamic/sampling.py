@@ -1,6 +1,7 @@
 """`--method gibbs` and `--method nuts`: run chains from about the mode, and label their draws."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,10 +9,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, Key
 
-from jtomo.base.clock import Clock
-from jtomo.chains import Plan, Run, Sampling, run_chains
-from jtomo.chains.keys import Seed, as_key, host_generator
-from jtomo.chains.nuts import Nuts, Target
+from jtomo.chains import Plan, Run, Task
+from jtomo.chains.keys import host_generator
+from jtomo.chains.nuts import Nuts, Target, divergence_warnings
 from jtomo.chains.run import posterior
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
 from jtomo.dynamic.climbing import log_posterior
@@ -39,22 +39,23 @@ class Marginal(Target):
         return parameters._asdict() | {"flows": self.design.draw(key, parameters).flows}
 
 
-def sample(model: DynamicModel, mode: Mode, key: Seed, options: dict, sampling: Sampling, clock: Clock) -> Run:
-    positions = mode.position + host_generator(key, 1).normal(0, 0.5, (SUPERCHAINS, len(mode.position)))
-    inputs = model.series.problem, options
-    if options["method"] == "nuts":
+def sample(task: Task, model: DynamicModel, mode: Mode) -> Run:
+    positions = mode.position + host_generator(task.key, 1).normal(0, 0.5, (SUPERCHAINS, len(mode.position)))
+    inputs = model.series.problem, task.options
+    if task.options["method"] == "nuts":
         nuts = Nuts(Marginal(mode.design, model.prior), _NUTS_WARMUP)
         name = _namer(model, [f"shared parameter {number + 1}" for number in range(SHARED)], nuts=True)
         plan = Plan(chains=SUPERCHAINS, warmup=(_NUTS_WARMUP,), name=name, inputs=inputs, advice=_ADVICE)
-        with clock.phase("compile"):
+        with task.clock.phase("compile"):
             first = nuts.start(positions, SUPERCHAINS)
-        return run_chains(as_key(key), nuts, _repeated(first), plan, sampling, clock)
+        run = task.sample(nuts, _repeated(first), plan)
+        return replace(run, warnings=run.warnings + divergence_warnings(run))
     scattered = jax.device_get(_parameters_of_each(model.prior, positions))
     first = {name: getattr(scattered, name) for name in DRAWN}
     first["flows"] = np.broadcast_to(mode.design.offset, (SUPERCHAINS, *mode.design.offset.shape))
     plan = Plan(chains=SUPERCHAINS, warmup=(_GIBBS_WARMUP,), name=_namer(model, []), inputs=inputs, advice=_ADVICE)
     gibbs = Gibbs(mode.design, model.prior, mode.parameters)
-    return run_chains(as_key(key), gibbs, _repeated(first), plan, sampling, clock)
+    return task.sample(gibbs, _repeated(first), plan)
 
 
 def labelled(model: DynamicModel, run: Run) -> xr.Dataset:

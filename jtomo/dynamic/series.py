@@ -2,21 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import sparse, special
 
-from jtomo.base.errors import InputError
+from jtomo.base.counts import SMALLEST_BASE, Learnable
 from jtomo.dynamic.problem import ALWAYS, DynamicProblem
 from jtomo.dynamic.timeline import Timeline
-
-Learnable: TypeAlias = float | Literal["learn"]
-
-# A relative error is taken on at least this count, so that a count of 0 is not exact.
-_SMALLEST_BASE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +20,7 @@ class Series:
 
     Attributes:
         crossings: How often the flow of each (period, route) passes each (period, link).
-        stated_sd: The error of each count that has one stated, and otherwise 0.
+        fixed_sd: The error of each count that has one stated, and otherwise 0.
         error_base: What the relative error multiplies, or 0 where it does not apply.
     """
 
@@ -33,27 +28,23 @@ class Series:
     timeline: Timeline
     crossings: sparse.csr_array
     counts: Float[np.ndarray, "period link"]
-    stated_sd: Float[np.ndarray, "period link"]
+    fixed_sd: Float[np.ndarray, "period link"]
     error_base: Float[np.ndarray, "period link"]
     survey: Float[np.ndarray, "period route"]
     warnings: list[str]
 
     @classmethod
     def of(cls, problem: DynamicProblem, season: int | None, count_error: Learnable, forecast: int) -> Self:
-        if count_error != "learn" and (isinstance(count_error, str) or not 0 <= count_error <= 1):
-            raise InputError(f"count_error is {count_error}. Give a share from 0 to 1, such as 0.05 for 5%, or learn.")
         given, links = problem.counts, problem.routes.links
-        stated = np.full(given.values.shape, np.nan) if given.sd is None else given.sd
-        exact = np.where(np.isnan(stated), count_error == 0, stated == 0)
-        _, warnings = given.on_routes(problem.routes, exact)
+        _, warnings = given.on_routes(problem.routes, given.errors(count_error).exact)
         timeline = Timeline.of(problem.calendar, season, int(problem.lags.lag.max(initial=0)), forecast)
         counts = timeline.spread(given.on(links))
-        sd = timeline.spread(pd.DataFrame(stated, columns=list(given.links)).reindex(columns=links).to_numpy())
-        least = min(_SMALLEST_BASE, np.nanmean(counts) or 1)
-        base = np.where(~np.isnan(counts) & np.isnan(sd) & (count_error != 0), np.fmax(counts, least), 0)
+        # Flows may be in any unit, so counts that are all small have a base of their own size.
+        errors = given.errors(count_error, min(SMALLEST_BASE, float(np.nanmean(counts)) or 1))
+        fixed_sd, base = (np.nan_to_num(timeline.spread(given.on(links, part))) for part in errors)
         survey = timeline.spread(problem.survey)
         warnings = [*problem.notes, *timeline.notes, *warnings]
-        return cls(problem, timeline, _crossings(problem, timeline), counts, np.nan_to_num(sd), base, survey, warnings)
+        return cls(problem, timeline, _crossings(problem, timeline), counts, fixed_sd, base, survey, warnings)
 
     @cached_property
     def measured(self) -> Bool[np.ndarray, "period link"]:
@@ -61,7 +52,7 @@ class Series:
 
     @cached_property
     def exact(self) -> Bool[np.ndarray, "period link"]:
-        return self.measured & (self.stated_sd + self.error_base == 0)
+        return self.measured & (self.fixed_sd + self.error_base == 0)
 
     @cached_property
     def surveyed(self) -> Bool[np.ndarray, "period route"]:

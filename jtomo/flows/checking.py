@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,11 @@ from scipy import optimize, sparse
 
 from jtomo.base.clock import Clock
 from jtomo.base.errors import InputError, listing
+from jtomo.base.linear import determined
 from jtomo.base.result import Result, summary
 from jtomo.chains.job import job
-from jtomo.flows.linearised import quadratic_forms
+from jtomo.flows.findings import findings
+from jtomo.flows.frequentist import identified
 from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.siting import next_counts
@@ -34,92 +35,44 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         links: Links whose users to list, by pair.
         suggestions: How many further counts to suggest.
     """
-    clock = Clock()
-    routes = problem.routes
-    counts = replace(problem.counts, sd=None)
+    clock, routes = Clock(), problem.routes
     if unknown := set(links) - set(routes.links):
         raise InputError(f"No route uses link {listing(sorted(unknown))}. Give --link an id from the routes.")
-    used, ids = np.isin(counts.links, routes.links), np.array(routes.ids, object)
+    counts = replace(problem.counts, sd=None)
+    used = np.isin(counts.links, routes.links)
     model = FlowModel.of(replace(problem, counts=counts.only(used)), prior_weight=1.0)
     system = System(model)
-    counted = np.array(model.counts.links, object)
     conflicts = _conflicts(system)
-    redundant = _redundant(model.incidence)
     fixed = _fixed_flows(system, [where for where, _ in conflicts])
-    unseen = model.group_of == model.groups
-    alike = ~unseen & (np.bincount(model.group_of)[model.group_of] > 1)
-    groups = pd.Series(ids[alike]).groupby(model.group_of[alike])
-    advice, users = next_counts(model, suggestions), _users(model, links)
-    in_conflict = np.any([where.any(axis=0) for where, _ in conflicts] or [np.zeros(len(counted))], axis=0)
-
-    def finding(where: Any, names: np.ndarray, some: str, none: str) -> str:
-        return f"{some} ({where.sum():,}): {listing(names[where])}." if where.any() else none
-
-    findings = [
-        f"{len(routes):,} routes cross {len(counted):,} counted links, which give {(~redundant).sum():,} independent counts.",
-        *([f"In conflict: {words}" for _, words in conflicts] or ["No counts are in conflict."]),
-        finding(~used, np.array(counts.links, object), "Counted, but on no route", ""),
-        finding(
-            redundant, counted, "Redundant, since they follow from the counts before them", "No count is redundant."
-        ),
-        finding(unseen, ids, "Routes that no counter sees", "Every route crosses a counter."),
-        f"Routes that cannot be told apart, since they cross the same counters ({alike.sum():,} in {groups.ngroups:,} groups): "
-        + listing(
-            (" = ".join(group[:4]) + " …" * (len(group) > 4) for _, (_, group) in zip(range(4), groups, strict=False))
-        )
-        + ("." if groups.ngroups <= 4 else ", and more.")
-        if alike.any()
-        else "No two routes cross just the same counters.",
-        finding(
-            ~np.isnan(fixed).any(axis=0),
-            ids,
-            "Flows that the counts fix",
-            "The counts fix no route's flow in every period.",
-        ),
-        *(
-            f"Link {link} is used by {len(pairs):,} pairs: {listing(pairs['origin'] + ' to ' + pairs['destination'])}."
-            for link, pairs in users.groupby("link", sort=False)
-        ),
-        "Count next, in this order: "
-        + listing(
-            f"{link} ({share:.1%})" for link, share in zip(advice["link"], advice["variance_removed"], strict=True)
-        )
-        + ". In brackets is the share of the OD flows' present variance that each would remove."
-        if len(advice)
-        else "No uncounted link would reduce the uncertainty.",
-    ]
     periods, places = np.nonzero(~np.isnan(fixed))
+    in_conflict = np.zeros(len(model.counts.links), bool)
+    for where, _ in conflicts:
+        in_conflict |= where.any(axis=0)
+    ids = np.array(routes.ids, object)
     tables = {
-        "check_counts": pd.DataFrame({"link": counted, "redundant": redundant, "in_conflict": in_conflict}),
+        "check_counts": pd.DataFrame(
+            {"link": model.counts.links, "redundant": _redundant(model.incidence), "in_conflict": in_conflict}
+        ),
         "check_routes": pd.DataFrame(
             {
                 "route": ids,
-                "seen": ~unseen,
-                "distinct": ~unseen & ~alike,
-                "group": np.where(unseen, 0, model.group_of + 1),
+                "seen": ~model.unseen,
+                "distinct": identified(model),
+                "group": np.where(model.unseen, 0, model.group_of + 1),
             }
         ),
         "fixed_flows": pd.DataFrame(
             {"period": np.array(counts.periods)[periods], "route": ids[places], "flow": fixed[periods, places]}
         ),
-        "link_pairs": users,
-        "next_counts": advice,
+        "link_pairs": _users(model, links),
+        "next_counts": next_counts(model, suggestions),
     }
+    said = list(findings(tables, [words for _, words in conflicts], counts.only(~used).links, model.periods))
     options = {"links": list(links), "suggestions": suggestions}
-    said = [line for line in findings if line]
-    return Result(
-        tables,
-        summary(
-            "check",
-            "exact",
-            options=options,
-            seed=None,
-            clock=clock,
-            converged=True,
-            warnings=problem.notes,
-            findings=said,
-        ),
+    about = summary(
+        "check", "exact", options=options, seed=None, clock=clock, converged=True, warnings=problem.notes, findings=said
     )
+    return Result(tables, about)
 
 
 def _conflicts(system: System) -> list[tuple[Bool[np.ndarray, "period link"], str]]:
@@ -170,9 +123,7 @@ def _pinned(fibre: Fibre, means: np.ndarray) -> Float[np.ndarray, " group"]:
         if found.x is None or not (risen := empty & (found.x > 1e-6)).any():
             break
         empty &= ~risen
-    columns = sparse.csr_array(matrix.multiply(~empty[None]).T, dtype=float)
-    leverage = quadratic_forms(columns, np.linalg.pinv((columns.T @ columns).toarray(), 1e-10, hermitian=True))
-    return np.where(empty, 0, np.where(leverage > 1 - 1e-7, centre.round(4), np.nan))
+    return np.where(empty, 0, np.where(determined(matrix.multiply(~empty[None])), centre.round(4), np.nan))
 
 
 def _users(model: FlowModel, links: Sequence[str]) -> pd.DataFrame:

@@ -7,21 +7,22 @@ from jaxtyping import Float, Int
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from jtomo.base.errors import check_choice
+from jtomo.base.errors import check_choice, warning_if
+from jtomo.base.linear import gram
 from jtomo.base.tables import Estimates, from_gamma
-from jtomo.flows.fit import Fit, Task, parameters_at_mode, predictive
 from jtomo.flows.incidence import Incidence
 from jtomo.flows.laplace import Laplace, first_guess
 from jtomo.flows.li import MOST_STEPS, normal_mode
-from jtomo.flows.linearised import gram
 from jtomo.flows.model import FlowModel
+from jtomo.flows.reporting import Fit, parameters_at_mode, predictive
 from jtomo.flows.system import System
+from jtomo.flows.task import FlowTask
 from jtomo.lattice.enumeration import enumerate_points
 
 _MOST_POINTS, _MOST_ROUTES = 50_000, 30
 
 
-def posterior_mode(task: Task) -> Fit:
+def posterior_mode(task: FlowTask) -> Fit:
     model = task.model
     hyper = task.hyper
     level = task.level
@@ -37,7 +38,7 @@ def posterior_mode(task: Task) -> Fit:
     mode = np.maximum(shape - 1, 0) / weight
     approximate = laplace.mean_variance()
     variance = approximate.copy()
-    left = model.group_of < model.groups
+    left = ~model.unseen
     converged = hyper.converged
     flows = _reconstruct(model, form, centre if model.periods == 1 else mean, weight)
 
@@ -69,15 +70,18 @@ def posterior_mode(task: Task) -> Fit:
         return from_gamma(sums @ mean, spread, level)._replace(estimate=sums @ mode)
 
     zeros = int((mode == 0).sum())
-    note = f"{zeros:,} routes have a prior shape under 1 and their mode at zero. For their means, use --method mcmc or map."
+    warnings = warning_if(not converged, f"Not converged: EM was still moving after {MOST_STEPS:,} steps.")
+    warnings += warning_if(
+        zeros,
+        f"{zeros:,} routes have a prior shape under 1 and their mode at zero. For their means, use --method mcmc or map.",
+    )
     return Fit(
         means=means,
         flows=lambda sums: laplace.flow_estimates(sums, level)._replace(estimate=(sums @ flows.T).T),
         forecast=predictive(mean, variance, 0, level)._replace(estimate=np.floor(mode + 1e-6)),
         parameters=parameters_at_mode(model, hyper, level),
         converged=converged,
-        warnings=[f"Not converged: EM was still moving after {MOST_STEPS:,} steps."] * (not converged)
-        + [note] * bool(zeros),
+        warnings=warnings,
         details={"routes_by_normal_approximation": int(left.sum())},
     )
 

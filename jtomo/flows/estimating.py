@@ -1,34 +1,43 @@
 """One call for the whole job."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, check_choice, check_level
-from jtomo.base.result import Result, summary
-from jtomo.base.tables import with_held_out
-from jtomo.chains import Sampling
+from jtomo.base.counts import LONGEST_FORECAST, Learnable
+from jtomo.base.errors import InputError, check_choice, check_whole
+from jtomo.base.result import Result
+from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
-from jtomo.chains.keys import Seed, host_generator, seed_of
+from jtomo.chains.keys import Seed
 from jtomo.flows.em import posterior_mode
-from jtomo.flows.fit import Task
 from jtomo.flows.hamiltonian import sample_means
 from jtomo.flows.hyper import disagreement, suspects
 from jtomo.flows.laplace import find_mode
 from jtomo.flows.mcmc import sample_flows
 from jtomo.flows.mle import maximise_likelihood
-from jtomo.flows.model import FlowModel, Learnable
+from jtomo.flows.model import FlowModel
 from jtomo.flows.moments import match_moments
 from jtomo.flows.problem import FlowProblem
+from jtomo.flows.reporting import Fit
 from jtomo.flows.system import System
+from jtomo.flows.task import FlowTask
+
+
+class _Method(NamedTuple):
+    fit: Callable[[FlowTask], Fit]
+    uses_prior: bool = True
+    allows_errors: bool = True
+    allows_negbin: bool = True
+
 
 _METHODS = {
-    "mcmc": sample_flows,
-    "em": posterior_mode,
-    "mle": maximise_likelihood,
-    "moments": match_moments,
-    "map": find_mode,
-    "nuts": sample_means,
+    "mcmc": _Method(sample_flows),
+    "em": _Method(posterior_mode, allows_errors=False, allows_negbin=False),
+    "mle": _Method(maximise_likelihood, uses_prior=False, allows_errors=False),
+    "moments": _Method(match_moments, uses_prior=False, allows_errors=False, allows_negbin=False),
+    "map": _Method(find_mode),
+    "nuts": _Method(sample_means),
 }
 
 
@@ -67,50 +76,38 @@ def estimate(
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
     """
-    clock, sampling = Clock(), sampling or Sampling()
     check_choice("method", method, tuple(_METHODS))
-    check_level(level)
-    if forecast < 0:
-        raise InputError(f"forecast is {forecast}. Give a number of periods from 0 up.")
-    options = {
-        "method": method,
-        "model": model,
-        "prior_weight": prior_weight,
-        "count_error": count_error,
-        "reconstruction": reconstruction,
-        "proposal": proposal,
-        "basis": basis,
-        "holdout": holdout,
-        "forecast": forecast,
-        "level": level,
-    }
-    counts = problem.counts
-    fitted, held_out = counts.hold_out(holdout, host_generator(key, 2))
-    problem = replace(problem, counts=fitted)
-    bayesian = method not in ("mle", "moments")
-    flow_model = FlowModel.of(problem, model, prior_weight, count_error, uses_prior=bayesian)
-    if method in ("em", "mle", "moments"):
+    check_whole("forecast", forecast, 0, LONGEST_FORECAST)
+    task = Task.begin(
+        "flows",
+        key,
+        sampling,
+        method=method,
+        model=model,
+        prior_weight=prior_weight,
+        count_error=count_error,
+        reconstruction=reconstruction,
+        proposal=proposal,
+        basis=basis,
+        holdout=holdout,
+        forecast=forecast,
+        level=level,
+    )
+    chosen, held_out = _METHODS[method], task.hold_out(problem.counts)
+    problem = replace(problem, counts=held_out.fitted)
+    flow_model = FlowModel.of(problem, model, prior_weight, count_error, chosen.uses_prior)
+    if not chosen.allows_errors:
         flow_model.require_exact_counts(f"--method {method}")
-    if method in ("em", "moments") and model != "poisson":
+    if model == "negbin" and not chosen.allows_negbin:
         raise InputError(f"--method {method} is for Poisson flows. For --model negbin use mcmc, mle, map or nuts.")
     System(flow_model).check(whole=False)
-    task = Task(flow_model, key, options, sampling, clock)
-    fit = _METHODS[method](task)
-    tables = fit.tables(flow_model, forecast)
-    warnings = flow_model.warnings + fit.warnings
-    links = tables["link_flows"] = with_held_out(tables["link_flows"], counts, held_out)
+
+    task = FlowTask(**vars(task), model=flow_model)
+    fit = chosen.fit(task)
+    tables, warnings = fit.tables(flow_model, forecast), flow_model.warnings + fit.warnings
+    links = tables["link_flows"] = held_out.restore(tables["link_flows"])
     if flow_model.noisy.any():
         scores = disagreement(task.hyper)
-        links["disagreement"] = replace(flow_model.counts, values=abs(scores)).on(links["link"].unique()).ravel()
+        links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
         warnings += suspects(flow_model, scores)
-    details = summary(
-        "flows",
-        method,
-        options=options | sampling.options(),
-        seed=seed_of(key),
-        clock=clock,
-        converged=fit.converged,
-        warnings=warnings,
-        **fit.details,
-    )
-    return Result(tables, details, fit.draws)
+    return task.result(Outcome(tables, fit.converged, warnings, fit.details, fit.draws))

@@ -10,13 +10,13 @@ from jtomo.flows.model import FlowModel
 
 def identified(model: FlowModel) -> Bool[np.ndarray, " route"]:
     """The routes that meet the conditions of Hazelton's Proposition 1: a column that is distinct and not zero."""
-    return (model.group_of < model.groups) & (np.bincount(model.group_of)[model.group_of] == 1)
+    return ~model.unseen & ~model.alike
 
 
 def route_means(model: FlowModel, means: Float[np.ndarray, " group"]) -> Float[np.ndarray, " route"]:
     """One of the equally likely answers: groups shared out as the prior has it, and unseen routes left at theirs."""
     prior = np.zeros(len(model.prior)) if model.problem.prior is None else model.problem.prior
-    return np.where(model.group_of < model.groups, model.shared_out(means, model.prior), prior)
+    return np.where(model.unseen, prior, model.shared_out(means, model.prior))
 
 
 def whole_groups(model: FlowModel, sums: sparse.csr_array) -> tuple[sparse.csr_array, Bool[np.ndarray, " sum"]]:
@@ -27,16 +27,20 @@ def whole_groups(model: FlowModel, sums: sparse.csr_array) -> tuple[sparse.csr_a
 
 
 def identification_warnings(model: FlowModel) -> list[str]:
-    ids = np.array(model.problem.routes.ids, object)
-    unseen = model.group_of == model.groups
-    alike = ~identified(model) & ~unseen
-    given = model.problem.prior is not None
-    notes = [
-        f"Not identified (Proposition 1): {unseen.sum():,} routes cross no counter, so the counts say nothing of them. "
-        f"They are left at {'their prior' if given else 'zero'}: {listing(ids[unseen], 5)}.",
-        f"Not identified (Proposition 1): {alike.sum():,} routes cross the same counters as another, so only their sums "
-        f"are estimated. Those are shared out {'by the prior' if given else 'equally'}: {listing(ids[alike], 5)}.",
-        "One period cannot identify more means than there are counts. Give several periods, or use a method with a prior.",
-    ]
-    applies = unseen.any(), alike.any(), model.periods == 1 and model.groups > len(model.counts.links)
-    return [note for note, wanted in zip(notes, applies, strict=True) if wanted]
+    ids, given = np.array(model.problem.routes.ids, object), model.problem.prior is not None
+    warnings = []
+    if len(unseen := ids[model.unseen]):
+        warnings.append(
+            f"Not identified (Proposition 1): {len(unseen):,} routes cross no counter, so the counts say nothing of them. "
+            f"They are left at {'their prior' if given else 'zero'}: {listing(unseen, 5)}."
+        )
+    if len(alike := ids[model.alike]):
+        warnings.append(
+            f"Not identified (Proposition 1): {len(alike):,} routes cross the same counters as another, so only their sums "
+            f"are estimated. Those are shared out {'by the prior' if given else 'equally'}: {listing(alike, 5)}."
+        )
+    if model.periods == 1 and model.groups > len(model.counts.links):
+        warnings.append(
+            "One period cannot identify more means than there are counts. Give several periods, or use a method with a prior."
+        )
+    return warnings

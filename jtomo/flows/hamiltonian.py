@@ -11,16 +11,17 @@ from jaxtyping import Array, Float, Int, Key
 from scipy import special
 
 from jtomo.base.arrays import AnyArray
-from jtomo.chains import Plan, run_chains
-from jtomo.chains.keys import as_key, host_generator
+from jtomo.chains import Plan
+from jtomo.chains.keys import host_generator
 from jtomo.chains.nuts import Nuts, Target, divergence_warnings
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream, log_gamma
-from jtomo.flows.fit import Fit, Task, fit_from_draws
 from jtomo.flows.incidence import correction, reconcile
 from jtomo.flows.laplace import Whitening, first_guess, linearised_at
 from jtomo.flows.likelihood import NormalLikelihood
 from jtomo.flows.model import ORIGIN_SD, OVERALL_SPREAD, SCALE_SPREAD, Scales
+from jtomo.flows.reporting import Fit, fit_from_draws
+from jtomo.flows.task import FlowTask
 from jtomo.flows.unmerging import Unmerger
 
 _WARMUP = 400
@@ -96,7 +97,7 @@ class _Posterior(Target):
         return {"route_mean": jnp.exp(log_means[:, 0]), "route_flow": flows, "scales": scales, "effects": effects}
 
 
-def sample_means(task: Task) -> Fit:
+def sample_means(task: FlowTask) -> Fit:
     model = task.model
     hyper = task.hyper
     generator = host_generator(task.key)
@@ -135,7 +136,5 @@ def sample_means(task: Task) -> Fit:
         name=lambda place: model.group_name(place) if place < model.groups else names[place - model.groups],
         inputs=(model.problem, task.options),
     )
-    run = run_chains(
-        as_key(task.key), sampler, lambda chains: sampler.start(positions, chains), plan, task.sampling, task.clock
-    )
+    run = task.sample(sampler, lambda chains: sampler.start(positions, chains), plan)
     return fit_from_draws(task, dataclasses.replace(run, warnings=run.warnings + divergence_warnings(run)))

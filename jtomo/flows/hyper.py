@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jtomo.base.errors import listing
+from jtomo.base.errors import listing, warning_if
 from jtomo.flows.linearised import Linearised
 from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCALE_SPREAD, WEIGHT, FlowModel, Scales
 
@@ -89,7 +89,7 @@ def suspects(model: FlowModel, scores: Float[np.ndarray, "period link"]) -> list
     worst = np.nanmax(np.abs(scores), axis=0)
     order = [link for link in np.argsort(-worst) if worst[link] > _SUSPECT_Z]
     names = listing((f"{model.counts.links[link]} ({worst[link]:.1f} sd)" for link in order), 5)
-    return [f"These detectors disagree most with the other counts and the prior; check them: {names}."] * bool(order)
+    return warning_if(order, f"These detectors disagree most with the other counts and the prior; check them: {names}.")
 
 
 def _residuals(around: Linearised, effects: Float[np.ndarray, " effect"]) -> Float[np.ndarray, "period link"]:

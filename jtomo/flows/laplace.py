@@ -10,14 +10,17 @@ from jaxtyping import Array, Float
 from scipy import optimize, sparse
 
 from jtomo.base.arrays import AnyArray
+from jtomo.base.errors import warning_if
+from jtomo.base.linear import gram
 from jtomo.base.tables import Estimates, from_gamma, stack
-from jtomo.flows.fit import Fit, Task, parameters_at_mode, predictive
 from jtomo.flows.hyper import HyperFit
 from jtomo.flows.incidence import Incidence
 from jtomo.flows.likelihood import NormalLikelihood
-from jtomo.flows.linearised import Linearised, gram
+from jtomo.flows.linearised import Linearised
 from jtomo.flows.model import FlowModel
+from jtomo.flows.reporting import Fit, parameters_at_mode, predictive
 from jtomo.flows.system import System
+from jtomo.flows.task import FlowTask
 
 _ROUNDS, _STEPS_A_ROUND = 30, 25
 # The gradient's length in whitened coordinates, which is the distance to the mode in posterior sds.
@@ -101,7 +104,7 @@ def _loss(
 _apply = jax.jit(Whitening.__call__)
 
 
-def find_mode(task: Task) -> Fit:
+def find_mode(task: FlowTask) -> Fit:
     model, hyper, level, clock = task.model, task.hyper, task.level, task.clock
     scales = hyper.scales
     likelihood = jax.device_put(NormalLikelihood(model))
@@ -121,7 +124,7 @@ def find_mode(task: Task) -> Fit:
         with clock.phase("compile"):
             value, gradient = loss(zeros, whitening)
         converged = value < 1e300 and np.linalg.norm(gradient) < _TOLERANCE
-        if converged or clock.elapsed > task.sampling.time_limit:
+        if converged or task.out_of_time:
             break
         with clock.phase("sampling"):
             limits = {"maxiter": _STEPS_A_ROUND, "ftol": 0, "gtol": _TOLERANCE / 4 / np.sqrt(model.groups)}
@@ -140,6 +143,8 @@ def find_mode(task: Task) -> Fit:
         forecast=predictive(route_means, laplace.mean_variance(), scales.dispersion, level),
         parameters=parameters_at_mode(model, hyper, level),
         converged=converged,
-        warnings=["Not converged: the search for the mode stopped short. Try --method mcmc, or a fixed --prior-weight."]
-        * (not converged),
+        warnings=warning_if(
+            not converged,
+            "Not converged: the search for the mode stopped short. Try --method mcmc, or a fixed --prior-weight.",
+        ),
     )

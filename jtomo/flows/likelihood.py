@@ -8,8 +8,9 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtomo.base.arrays import AnyArray
+from jtomo.base.counts import Learnable
 from jtomo.flows.incidence import Incidence, masked_covariance
-from jtomo.flows.model import FlowModel, Learnable
+from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.system import System
 

@@ -11,36 +11,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
+from jtomo.base.linear import gram, quadratic_forms
 from jtomo.flows.model import FlowModel, Scales
 
-_VALUES_AT_ONCE, _FEW_ENTRIES = 2**22, 48
 # A share of each variance, added to keep a matrix invertible; and the share under which a posterior variance is none.
 _RIDGE, _NEGLIGIBLE = 1e-13, 1e-10
 # A mean this many times its prior's is as good as unbounded by it, and a larger variance would only add rounding.
 _MOST_STRETCH = 1e4
-
-
-def gram(incidence: sparse.csr_array, weights: Float[np.ndarray, " column"]) -> Float[np.ndarray, "link link"]:
-    """A diag(w) Aᵀ."""
-    return (incidence.multiply(weights[None]) @ incidence.T).toarray()
-
-
-def quadratic_forms(rows: sparse.csr_array, matrix: Float[np.ndarray, "size size"]) -> Float[np.ndarray, " row"]:
-    """f Q fᵀ for each sparse row f, without a dense array of all the rows."""
-    lengths = np.diff(rows.indptr).clip(max=_FEW_ENTRIES)
-    forms = np.zeros(rows.shape[0])
-    for length in np.unique(lengths[lengths > 0]):
-        alike = np.flatnonzero(lengths == length)
-        width = length**2 if length < _FEW_ENTRIES else len(matrix)
-        for chosen in np.array_split(alike, 1 + len(alike) * width // _VALUES_AT_ONCE):
-            if length < _FEW_ENTRIES:
-                entries = rows.indptr[chosen][:, None] + np.arange(length)
-                at, values = rows.indices[entries], rows.data[entries]
-                forms[chosen] = np.einsum("ri,rij,rj->r", values, matrix[at[:, :, None], at[:, None]], values)
-            else:
-                dense = rows[chosen].toarray()
-                forms[chosen] = np.einsum("ri,ri->r", dense @ matrix, dense)
-    return forms
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from jtomo.chains import Plan, run_chains
-from jtomo.chains.keys import as_key
-from jtomo.flows.fit import Fit, Task, fit_from_draws
+from jtomo.chains import Plan
 from jtomo.flows.model import FlowModel, Scales
+from jtomo.flows.reporting import Fit, fit_from_draws
 from jtomo.flows.sampler import FlowSampler
 from jtomo.flows.starting import build
 from jtomo.flows.system import System
+from jtomo.flows.task import FlowTask
 
 
-def sample_flows(task: Task) -> Fit:
+def sample_flows(task: FlowTask) -> Fit:
     model, options = task.model, task.options
     sampler, start = build(model, task.hyper, task.key, options["proposal"], options["basis"])
     simple = sampler.collapsed and not model.learned
@@ -26,8 +26,7 @@ def sample_flows(task: Task) -> Fit:
         inputs=(model.problem, options),
         advice="Allow more time with --max-seconds and --resume, or use --method map.",
     )
-    run = run_chains(as_key(task.key), sampler, start, plan, task.sampling, task.clock)
-    return fit_from_draws(task, run)
+    return fit_from_draws(task, task.sample(sampler, start, plan))
 
 
 def _name(model: FlowModel, sampler: FlowSampler, quantity: int) -> str:

@@ -8,18 +8,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import optimize, sparse
 
+from jtomo.base.linear import quadratic_forms
 from jtomo.base.tables import Estimates, from_draws, from_normal
-from jtomo.chains.devices import largest, map_chains
+from jtomo.chains.devices import map_chains
 from jtomo.chains.keys import as_key, chain_keys
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream
 from jtomo.flows.complete import LEAST_DISPERSION, CompleteData, lower_bounds
 from jtomo.flows.conditional import Conditional, first_points
-from jtomo.flows.fit import Fit, Task, predictive
 from jtomo.flows.frequentist import identification_warnings, identified, route_means, whole_groups
-from jtomo.flows.linearised import quadratic_forms
 from jtomo.flows.model import DISPERSION
+from jtomo.flows.reporting import Fit, predictive
 from jtomo.flows.system import System
+from jtomo.flows.task import FlowTask
 from jtomo.flows.unmerging import Unmerger
 
 _SWEEPS, _MOST_VALUES = 8, 2**24
@@ -38,7 +39,7 @@ def _block(shared: tuple, chains: tuple[Array, Array]) -> Int[Array, "sweep coor
 class _Flows:
     """Chains of flows that carry on from one E-step to the next."""
 
-    def __init__(self, task: Task, means: np.ndarray) -> None:
+    def __init__(self, task: FlowTask, means: np.ndarray) -> None:
         self.task = task
         self.system = System(task.model)
         size = task.model.periods * task.model.groups
@@ -74,10 +75,6 @@ class _Flows:
             self.sweeps = self.sweeps + _SWEEPS
         return np.concatenate(draws[1:]).reshape(-1, model.periods, model.groups, self.chains)
 
-    @property
-    def out_of_time(self) -> bool:
-        return largest(self.task.clock.elapsed)[0] > self.task.sampling.time_limit
-
 
 def _ascend(flows: _Flows, parameters: np.ndarray) -> tuple[np.ndarray, int, bool]:
     """Take a step only once the sample shows it to be uphill, and stop once the gain is shown to be small."""
@@ -97,7 +94,7 @@ def _ascend(flows: _Flows, parameters: np.ndarray) -> tuple[np.ndarray, int, boo
                 break
             draws = np.concatenate([draws, flows.draw(parameters, -(-blocks // 3))])
         parameters, blocks = proposal, len(draws) // _SWEEPS
-        if small or flows.out_of_time:
+        if small or flows.task.out_of_time:
             return parameters, step, bool(small)
         earned = max(gain - noise, gain / 4, 1e-12)
         blocks = int(np.ceil(blocks * np.clip(max((2 * _Z_STEP * error / earned) ** 2, gain / earned - 1), 1, 2)))
@@ -135,7 +132,7 @@ def _polish(flows: _Flows, parameters: np.ndarray) -> np.ndarray:
         ).x
         length = np.linalg.norm(root * (vectors.T @ step))
         parameters = parameters + unit * step / max(length, 1)
-        if (length < 0.05 and number > 1) or flows.out_of_time:
+        if (length < 0.05 and number > 1) or flows.task.out_of_time:
             break
     return parameters
 
@@ -163,7 +160,7 @@ def _to_routes(unmerger: Unmerger, key: Array, flows: Array, means: Array, dispe
     ).T
 
 
-def maximise_likelihood(task: Task) -> Fit:
+def maximise_likelihood(task: FlowTask) -> Fit:
     model, level, groups = task.model, task.level, task.model.groups
     dispersed = DISPERSION in model.learned
     start = System(model).centres(model.grouped(model.prior), 0, 0).mean(axis=0) + 0.01

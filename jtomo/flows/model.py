@@ -9,22 +9,19 @@ Routes that cross the same counters are merged into a group, whose mean and flow
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jtomo.base.counts import Counts
-from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.base.counts import Counts, Learnable
+from jtomo.base.errors import InputError, check_choice, listing, warning_if
+from jtomo.base.linear import merge_equal_columns
 from jtomo.flows.problem import FlowProblem
 from jtomo.lattice.basis import independent_rows
 
-Learnable: TypeAlias = float | Literal["learn"]
-
-# A relative error is taken on at least this count, so that a count of 0 is not exact.
-_SMALLEST_BASE = 10.0
 _NOT_SEEN = 0.5
 # With more latent flows than this, a scale would take thousands of sweeps to move, so it is held at its estimate.
 _MOST_FLOWS_FOR_SAMPLED_SCALES = 1200
@@ -89,15 +86,9 @@ class FlowModel:
         check_choice("model", model, ("poisson", "negbin"))
         if prior_weight != "learn" and (isinstance(prior_weight, str) or not 0 < prior_weight < np.inf):
             raise InputError(f"prior_weight is {prior_weight}. Give a positive number, or learn.")
-        if count_error != "learn" and (isinstance(count_error, str) or not 0 <= count_error <= 1):
-            raise InputError(f"count_error is {count_error}. Give a share from 0 to 1, such as 0.05 for 5%, or learn.")
         given = problem.counts
-        stated = np.full(given.values.shape, np.nan) if given.sd is None else given.sd
-        base = np.where(
-            given.measured & np.isnan(stated) & (count_error != 0), np.fmax(given.values, _SMALLEST_BASE), 0
-        )
-        fixed_sd = np.where(given.measured, np.nan_to_num(stated), 0)
-        kept, warnings = given.on_routes(problem.routes, exact=fixed_sd + base == 0)
+        fixed_sd, base = errors = given.errors(count_error)
+        kept, warnings = given.on_routes(problem.routes, errors.exact)
         counts = given.only(kept)
         incidence, group_of = merge_equal_columns(problem.routes.incidence(counts.links))
 
@@ -146,6 +137,16 @@ class FlowModel:
     @property
     def periods(self) -> int:
         return len(self.counts.periods)
+
+    @property
+    def unseen(self) -> Bool[np.ndarray, " route"]:
+        """The routes that cross no counter."""
+        return self.group_of == self.groups
+
+    @cached_property
+    def alike(self) -> Bool[np.ndarray, " route"]:
+        """The routes that cross the same counters as another."""
+        return ~self.unseen & (np.bincount(self.group_of)[self.group_of] > 1)
 
     @property
     def grows(self) -> bool:
@@ -248,18 +249,6 @@ class FlowModel:
         return f"route {members[0]}" if len(members) == 1 else f"the sum of routes {listing(members, 3)}"
 
 
-def merge_equal_columns(incidence: sparse.csr_array) -> tuple[sparse.csr_array, Int[np.ndarray, " route"]]:
-    """The distinct columns that are not zero, and each route's column, which is one past the last for a zero column."""
-    # Two random 64-bit sums stand for a column; a clash is less likely than a fault in the hardware.
-    salts = np.random.default_rng(0).integers(2**63, size=(incidence.shape[0], 2))
-    counted = np.flatnonzero(incidence.sum(axis=0) > 0)
-    codes = pd.MultiIndex.from_arrays((incidence.T @ salts)[counted].T).factorize()[0]
-    first = np.unique(codes, return_index=True)[1]
-    group_of = np.full(incidence.shape[1], len(first))
-    group_of[counted] = codes
-    return sparse.csr_array(sparse.csc_array(incidence)[:, counted[first]]), group_of
-
-
 def _positive_prior(problem: FlowProblem) -> tuple[Float[np.ndarray, " route"], list[str]]:
     if problem.prior is None:
         return np.ones(len(problem.routes)), [
@@ -270,4 +259,4 @@ def _positive_prior(problem: FlowProblem) -> tuple[Float[np.ndarray, " route"], 
     small = _NOT_SEEN * problem.prior[~unseen].min(initial=1)
     names = listing((problem.routes.ids[route] for route in np.flatnonzero(unseen).tolist()), 5)
     note = f'A prior flow of zero was read as "not seen", not "impossible", and set to {small:.3g} for: {names}.'
-    return np.where(unseen, small, problem.prior), [note] * bool(unseen.any())
+    return np.where(unseen, small, problem.prior), warning_if(unseen.any(), note)

@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, warning_if
 from jtomo.base.tables import Estimates
-from jtomo.flows.fit import Fit, Task
 from jtomo.flows.frequentist import identification_warnings, identified, route_means
 from jtomo.flows.incidence import Incidence
+from jtomo.flows.reporting import Fit
 from jtomo.flows.system import System
+from jtomo.flows.task import FlowTask
 
 _MOST_STEPS = 50_000
 
 
-def match_moments(task: Task) -> Fit:
+def match_moments(task: FlowTask) -> Fit:
     """Solve E[y] = Aθ and Cov[y] = A diag(θ) Aᵀ together, by EM for positive linear systems."""
     model = task.model
     if model.periods < 2:
@@ -39,14 +40,13 @@ def match_moments(task: Task) -> Fit:
         for _ in range(_MOST_STEPS):
             means, before = means * (transposed @ (moments / np.maximum(equations @ means, 1e-300))) / totals, means
             converged = bool(np.abs(means - before).max() <= 1e-7 * means.max())
-            if converged or task.clock.elapsed > task.sampling.time_limit:
+            if converged or task.out_of_time:
                 break
 
     routes = route_means(model, means)
     flows = np.array([model.shared_out(period, routes) for period in System(model).centres(means + 1e-9, 0, 0)])
-    warnings = identification_warnings(model) + ["Not converged: the moment equations had not settled."] * (
-        not converged
-    )
+    warnings = identification_warnings(model)
+    warnings += warning_if(not converged, "Not converged: the moment equations had not settled.")
     if (misfit := np.abs(model.incidence @ means / counts.mean().clip(lower=1) - 1)[counts.mean() > 1].max()) > 0.2:
         warnings.append(
             f"The estimates miss a link's mean count by {misfit:.0%}, because the counts do not vary as Poisson counts "

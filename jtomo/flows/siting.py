@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jtomo.flows.linearised import gram
+from jtomo.base.linear import gram
 from jtomo.flows.model import FlowModel
 
 _MOST_CANDIDATES = 2000

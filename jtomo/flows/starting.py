@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key
 
+from jtomo.base.counts import Learnable
 from jtomo.base.errors import check_choice
 from jtomo.chains.keys import Seed, as_key, chain_keys, host_generator
 from jtomo.chains.sampler import Host
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
 from jtomo.flows.hyper import HyperFit, fit_hyper
 from jtomo.flows.learning import Growth
-from jtomo.flows.model import DISPERSION, FlowModel, Learnable
+from jtomo.flows.model import DISPERSION, FlowModel
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.sampler import FlowSampler
 from jtomo.flows.shifting import shift_schedule

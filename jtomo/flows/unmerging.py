@@ -28,8 +28,7 @@ class Unmerger(eqx.Module):
     @classmethod
     def of(cls, model: FlowModel) -> Self:
         group_of = model.group_of
-        counted = group_of < model.groups
-        sharing = np.flatnonzero(counted & (np.bincount(group_of)[group_of] > 1))
+        counted, sharing = ~model.unseen, np.flatnonzero(model.alike)
         shared, tree_of = np.unique(group_of[sharing], return_inverse=True)
         splitter = Splitter.of(tree_of) if len(sharing) else None
         return cls(np.where(counted, group_of, 0), sharing, tree_of, shared, np.flatnonzero(~counted), splitter)

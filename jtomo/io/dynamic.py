@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jtomo.base.clock import MICROSECONDS_A_DAY as DAY
 from jtomo.base.counts import LARGEST_COUNT, Counts
 from jtomo.base.routes import Routes
-from jtomo.dynamic.calendar import DAY, Calendar
+from jtomo.dynamic.calendar import Calendar
 from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
 from jtomo.io.counts import read_counts
 from jtomo.io.formats import read_any, read_network

@@ -12,9 +12,9 @@ import pyarrow
 from jaxtyping import Bool, Float, Int
 from pyarrow import compute
 
+from jtomo.base.clock import MICROSECONDS_A_DAY
 from jtomo.io.table import Table
 
-MICROSECONDS_A_DAY = 86_400_000_000
 _HOUR = 3_600_000_000
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?"
 # This never needs to look back, which makes it three times as fast as a pattern that also parts the date from the hour.

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jtomo.base.clock import MICROSECONDS_A_DAY
 from jtomo.io import numbers
-from jtomo.io.stamps import MICROSECONDS_A_DAY, Stamps, read_stamps
+from jtomo.io.stamps import Stamps, read_stamps
 from jtomo.io.table import Table
 from jtomo.times.problem import LONGEST
 

@@ -4,10 +4,10 @@ from jtomo.matrix.balancing import furness
 from jtomo.matrix.calibration import calibrate
 from jtomo.matrix.deterrence import gravity
 from jtomo.matrix.estimating import estimate
-from jtomo.matrix.joint_mode import joint_mode
+from jtomo.matrix.extended_furness import joint_mode
 from jtomo.matrix.problem import MatrixProblem
+from jtomo.matrix.reporting import posterior_of
 from jtomo.matrix.starting import draw, init, step
-from jtomo.matrix.summaries import posterior_of
 
 __all__ = [
     "MatrixProblem",

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from jtomo.base.errors import warning_if
 from jtomo.matrix.problem import Lengths
 from jtomo.matrix.region import Grid, Region, interactions
 from jtomo.matrix.regression import Belief, Regression
@@ -100,7 +101,7 @@ class Banding:
             f"Not converged: no fit to these totals comes near {self.lengths.source.name}, of whose trips {missed:.0%} "
             "would have to change band. Check that the lengths and the costs have the same unit and cover the same area."
         )
-        return [warning] * bool(missed > _MOST_MISSED + 2 * np.sqrt(len(seen) / seen.sum()))
+        return warning_if(missed > _MOST_MISSED + 2 * np.sqrt(len(seen) / seen.sum()), warning)
 
     def _noise(self, shape: float) -> Float[np.ndarray, "band band"]:
         return self.scatter / shape + np.diag(self.expected + 0.5)

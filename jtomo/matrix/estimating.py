@@ -1,22 +1,20 @@
 """One call for the whole job."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jtomo.base.clock import Clock
-from jtomo.base.errors import check_choice, check_level
-from jtomo.base.result import Result, summary
-from jtomo.chains import Sampling
+from jtomo.base.errors import check_choice
+from jtomo.base.result import Result
+from jtomo.chains import Sampling, Task
 from jtomo.chains.job import job
-from jtomo.chains.keys import Seed, seed_of
-from jtomo.matrix.fit import fit_furness
+from jtomo.chains.keys import Seed
 from jtomo.matrix.mcmc import sample_matrix
 from jtomo.matrix.options import ModelOptions
+from jtomo.matrix.point import balance_matrix
 from jtomo.matrix.problem import MatrixProblem
 
-METHODS = ("mcmc", "furness")
+_METHODS = {"mcmc": sample_matrix, "furness": balance_matrix}
 _ENOUGH_TO_JUDGE = 20
 
 
@@ -55,54 +53,37 @@ def estimate(
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
     """
-    clock, sampling = Clock(), sampling or Sampling()
-    check_choice("method", method, METHODS)
-    check_level(level)
-    seed = seed_of(key)
+    check_choice("method", method, tuple(_METHODS))
     options = ModelOptions(
         model=model,
         beta=beta,
         alpha=alpha,
         deterrence=deterrence,
-        proportions=None if proportions is None else np.asarray(proportions, float),
+        proportions=proportions,
         concentration=concentration,
         survey_weight=survey_weight,
         balance=balance,
     )
+    stated = vars(options) | {"proportions": proportions is not None}
+    task = Task.begin("matrix", key, sampling, method=method, **stated, level=level)
     region = options.region(problem)
     warnings = list(region.warnings)
     if model == "dirichlet" and options.known:
         warnings.append("The dirichlet model has no deterrence, so the stated one was not used.")
-    if model != "fixed" and (method == "mcmc" or model == "dirichlet") and survey_weight == 1:
-        warnings += _expanded(problem.survey)
-    if method == "furness":
-        fit = fit_furness(region, options, clock)
-    else:
-        fit = sample_matrix(region, options, key, level, sampling, clock)
-    given = dataclasses.asdict(dataclasses.replace(options, proportions=None)) | {
-        "proportions": proportions is not None
-    }
-    details = summary(
-        "matrix",
-        method,
-        options={"method": method, **given, "level": level} | sampling.options(),
-        seed=seed,
-        clock=clock,
-        converged=fit.converged,
-        warnings=warnings + fit.warnings,
-        **fit.details,
-    )
-    return Result(fit.tables, details, fit.draws)
+    size_matters = model == "dirichlet" or (model != "fixed" and method == "mcmc")
+    if size_matters and survey_weight == 1 and _looks_expanded(problem.survey):
+        warnings.append(
+            "The survey looks scaled or expanded, but its numbers are taken as trips that were seen, which sets how far "
+            "it is trusted. Give --survey-weight: the trips seen, divided by the survey's total."
+        )
+    outcome = _METHODS[method](task, region, options)
+    return task.result(outcome._replace(warnings=warnings + outcome.warnings))
 
 
-def _expanded(survey: np.ndarray | None) -> list[str]:
+def _looks_expanded(survey: np.ndarray | None) -> bool:
     """Counts of trips are whole numbers, and where many pairs have none, some have just one or two."""
     if survey is None or not survey.any():
-        return []
+        return False
     seen = survey[survey > 0]
     gapped = seen.min() > 2 and min(len(seen), (survey == 0).sum() - len(survey)) >= _ENOUGH_TO_JUDGE
-    warning = (
-        "The survey looks scaled or expanded, but its numbers are taken as trips that were seen, which sets how far "
-        "it is trusted. Give --survey-weight: the trips seen, divided by the survey's total."
-    )
-    return [warning] * bool(gapped or (seen % 1 != 0).any())
+    return bool(gapped or (seen % 1 != 0).any())

@@ -19,7 +19,7 @@ from jtomo.matrix.deterrence import PARAMETERS
 from jtomo.matrix.mixture import Mixture
 from jtomo.matrix.model import Model
 from jtomo.matrix.options import ModelOptions, cost_terms
-from jtomo.matrix.point import PRIOR_STEEPNESS, PRIOR_STEEPNESS_SD, seed_of, spread_of
+from jtomo.matrix.point import PRIOR_STEEPNESS, PRIOR_STEEPNESS_SD, seed_matrix, spread_of
 from jtomo.matrix.region import Region, interactions
 from jtomo.matrix.regression import Belief, Regression
 
@@ -92,7 +92,7 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
         starts=[
             (np.full(2, float(component)), means[component]) for component in range(count // 16, count, count // 8)
         ],
-        seed=seed_of(region, pattern) if region.survey is None and (names or options.known) else region.survey,
+        seed=seed_matrix(region, pattern) if region.survey is None and (names or options.known) else region.survey,
         held=options.stated,
         warnings=_warnings(region, options, values, informed) + conflicts,
         identified=not conflicts,

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from jtomo.base.clock import Clock
 from jtomo.base.errors import InputError
 from jtomo.base.tables import Estimates, from_draws, parameter_table
-from jtomo.chains import Plan, Run, Sampling, memory, run_chains
-from jtomo.chains.keys import Seed, as_key
+from jtomo.chains import Outcome, Plan, Run, Task, memory
 from jtomo.chains.run import posterior
-from jtomo.matrix.fit import Fit
 from jtomo.matrix.model import Model
 from jtomo.matrix.options import ModelOptions
 from jtomo.matrix.region import Region
+from jtomo.matrix.reporting import cost_summaries, length_table, od_table
 from jtomo.matrix.sampler import MatrixSampler
 from jtomo.matrix.starting import build, model_of, types_of
-from jtomo.matrix.summaries import cost_summaries, length_table, od_table
 
 # The moves, the mixture and the diagnostics take about this much for each pair, before any draw is kept.
 _BYTES_A_PAIR = 8000
@@ -23,17 +20,15 @@ _FEW_DRAWS = 1100
 _SMALL, _LARGE = 2**11, 2**15
 
 
-def sample_matrix(
-    region: Region, options: ModelOptions, key: Seed, level: float, sampling: Sampling, clock: Clock
-) -> Fit:
+def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
     cells = region.support.size
     if cells * _BYTES_A_PAIR > (free := memory.available()):
         raise InputError(
             f"Sampling {cells:,} pairs needs about {cells * _BYTES_A_PAIR / 1e9:,.1f} GB of memory, and "
             f"{free / 1e9:,.1f} GB is free. Merge zones, or use --method furness."
         )
-    model = model_of(region, options, key)
-    sampler, start = build(region, model, key, types_of(region))
+    model = model_of(region, options, task.key)
+    sampler, start = build(region, model, task.key, types_of(region))
     # A step of the hierarchical model is several sweeps.
     mixed = options.model == "hierarchical"
     plan = Plan(
@@ -44,18 +39,18 @@ def sample_matrix(
         inputs=(region.problem, options),
         advice="Allow more time with --max-seconds and --resume, or use --method furness.",
     )
-    run = run_chains(as_key(key), sampler, start, plan, sampling, clock)
+    run = task.sample(sampler, start, plan)
     assert isinstance(run.sampler, MatrixSampler)
     errors = np.sqrt(run.variance / np.maximum(run.diagnostics.ess, 1))
     doubts = run.sampler.law.doubts(run.mean[cells + 1 :], errors[cells + 1 :])
     converged = run.converged and model.identified and not doubts
     details = run.details | {"sweeps_per_step": int(run.sampler.law.sweeps())}
-    return _summarise(region, model, run, level)._replace(
+    return _summarise(region, model, run, task.level)._replace(
         converged=converged, warnings=model.warnings + run.warnings + doubts, details=details
     )
 
 
-def _summarise(region: Region, model: Model, run: Run, level: float) -> Fit:
+def _summarise(region: Region, model: Model, run: Run, level: float) -> Outcome:
     trips = run.draws["trips"]
     flows = from_draws(trips, level)
     if run.details["thin"] > 1 and trips.shape[0] * trips.shape[1] < _FEW_DRAWS:
@@ -73,7 +68,7 @@ def _summarise(region: Region, model: Model, run: Run, level: float) -> Fit:
     tables["parameters"] = parameter_table(parameters | {name: from_draws(x, level) for name, x in scalars.items()})
     variables = {"trips": (("origin", "destination"), trips)} | {name: ((), x) for name, x in scalars.items()}
     draws = posterior(variables, origin=region.problem.origins, destination=region.problem.destinations)
-    return Fit(tables, run.converged, run.warnings, run.details, draws)
+    return Outcome(tables, run.converged, run.warnings, run.details, draws)
 
 
 def _name(region: Region, model: Model, quantity: int) -> str:

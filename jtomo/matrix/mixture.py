@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jtomo.base.errors import warning_if
 from jtomo.chains.variates import Stream
 from jtomo.lattice.line import Weights
 from jtomo.matrix.sampler import Latent, Law, weights_of
@@ -70,4 +71,4 @@ class Mixture(Law):
             f"Not converged: the trips lag {mean[0]:.0%} behind each new draw of the deterrence, so the intervals are "
             "too narrow. Give --beta, --survey or --lengths."
         )
-        return [warning] * bool(mean[0] - 4 * error[0] > _MOST_MEMORY)
+        return warning_if(mean[0] - 4 * error[0] > _MOST_MEMORY, warning)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, warning_if
 from jtomo.lattice.line import Weights
-from jtomo.matrix.joint_mode import joint_mode
+from jtomo.matrix.extended_furness import joint_mode
 from jtomo.matrix.options import ModelOptions
 from jtomo.matrix.point import fit_point, unused
 from jtomo.matrix.region import Grid, Region
@@ -55,7 +55,8 @@ def fixed_model(region: Region, options: ModelOptions) -> Model:
         starts=[(np.zeros(0), point.trips)],
         seed=point.seed,
         held=point.parameters,
-        warnings=point.warnings + ["The deterrence was fitted to the lengths and then taken as exact."] * calibrated,
+        warnings=point.warnings
+        + warning_if(calibrated, "The deterrence was fitted to the lengths and then taken as exact."),
         identified=point.converged,
     )
 

@@ -27,6 +27,8 @@ class ModelOptions:
     balance: str | None = None
 
     def __post_init__(self) -> None:
+        if self.proportions is not None:
+            object.__setattr__(self, "proportions", np.asarray(self.proportions, float))
         check_choice("model", self.model, MODELS)
         check_choice("deterrence", self.deterrence, tuple(PARAMETERS))
         for name, value in self.stated.items():
@@ -61,7 +63,7 @@ class ModelOptions:
         logs = -np.tensordot(list(self.stated.values()), cost_terms(region, tuple(self.stated)), 1)
         if self.proportions is None:
             return logs
-        given = np.asarray(self.proportions, float)
+        given = self.proportions
         shape = len(region.problem.origins), len(region.problem.destinations)
         if given.shape != shape or not np.isfinite(given).all() or (region.restrict(given)[region.support] <= 0).any():
             raise InputError(

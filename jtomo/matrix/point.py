@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, warning_if
+from jtomo.base.tables import Estimates, parameter_table
+from jtomo.chains import Outcome, Task
 from jtomo.matrix.calibration import calibrate
 from jtomo.matrix.deterrence import PARAMETERS
-from jtomo.matrix.joint_mode import joint_mode
+from jtomo.matrix.extended_furness import joint_mode
 from jtomo.matrix.options import ModelOptions, cost_terms
 from jtomo.matrix.region import Grid, Region, interactions
+from jtomo.matrix.reporting import cost_summaries, length_table, od_table
 
 # A pair that the survey missed gets this share of the smallest count, so that it can hold trips if the margins insist.
 _UNSEEN = 1e-9
@@ -27,6 +30,22 @@ class Point(NamedTuple):
     converged: bool = True
 
 
+def balance_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
+    """`--method furness`."""
+    with task.clock.phase("compile"):
+        _ = region.independent
+    with task.clock.phase("sampling"):
+        point = fit_point(region, options)
+    trips = region.expand(point.trips)
+    parameters = {name: Estimates(value) for name, value in point.parameters.items()}
+    tables = {"od_flows": od_table(region, Estimates(trips), point.seed)}
+    if region.problem.costs is not None:
+        mean_cost, shares = cost_summaries(region, trips[None, None])
+        parameters["mean_cost"] = Estimates(mean_cost.item())
+        tables["trip_lengths"] = length_table(region, Estimates(shares[0, 0]))
+    return Outcome(tables | {"parameters": parameter_table(parameters)}, point.converged, point.warnings, {})
+
+
 def fit_point(region: Region, options: ModelOptions) -> Point:
     """Proportions are the first there is of: those stated, the survey, a calibrated deterrence, and a guess."""
     if options.model == "dirichlet":
@@ -34,7 +53,7 @@ def fit_point(region: Region, options: ModelOptions) -> Point:
     elif options.known:
         logs = options.log_seed(region)
         warnings = unused(region, "the proportions are stated", "survey", "lengths")
-        point = Point(region.balanced(logs), seed_of(region, logs), options.stated, warnings)
+        point = Point(region.balanced(logs), seed_matrix(region, logs), options.stated, warnings)
     elif region.survey is not None and options.model != "gravity":
         point = _grown(region, region.survey)
     else:
@@ -47,7 +66,7 @@ def fit_point(region: Region, options: ModelOptions) -> Point:
     return point._replace(converged=False, warnings=[*point.warnings, warning])
 
 
-def seed_of(region: Region, logs: Grid) -> Grid:
+def seed_matrix(region: Region, logs: Grid) -> Grid:
     return np.exp(np.where(region.support, logs - logs[region.support].max(), -np.inf))
 
 
@@ -109,7 +128,9 @@ def _calibrated(region: Region, options: ModelOptions) -> Point:
             lengths=None if region.lengths is None else (region.lengths.upper, region.lengths.trips),
             deterrence=options.deterrence,
         )
-        warnings = [f"Not converged: these data do not identify the deterrence. Give --{names[0]}."] * (not converged)
+        warnings = warning_if(
+            not converged, f"Not converged: these data do not identify the deterrence. Give --{names[0]}."
+        )
     logs = -np.tensordot(values, terms, 1)
     parameters = dict(zip(names, values.tolist(), strict=True))
-    return Point(region.balanced(logs), seed_of(region, logs), parameters, warnings, converged)
+    return Point(region.balanced(logs), seed_matrix(region, logs), parameters, warnings, converged)

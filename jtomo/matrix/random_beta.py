@@ -17,7 +17,7 @@ from jtomo.chains.variates import Stream
 from jtomo.lattice.line import Weights
 from jtomo.matrix.model import Model
 from jtomo.matrix.options import ModelOptions
-from jtomo.matrix.point import seed_of
+from jtomo.matrix.point import seed_matrix
 from jtomo.matrix.region import Grid, Region, interactions
 from jtomo.matrix.sampler import Latent, Law, weights_of
 
@@ -155,7 +155,7 @@ def gravity_model(region: Region, options: ModelOptions) -> Model:
         law=law.adapt(np.zeros(1), np.zeros(1)),
         expected=expected,
         starts=[(np.array([beta - centre]), region.balanced(-beta * region.costs)) for beta in betas],
-        seed=seed_of(region, -centre * region.costs),
+        seed=seed_matrix(region, -centre * region.costs),
         warnings=warnings,
         identified=identified,
     )

@@ -27,13 +27,33 @@ _SPARSE_ROTATIONS = 16
 
 
 def init(
-    problem: MatrixProblem, key: Seed = 0, *, chains: int = 64, **options: Any
+    problem: MatrixProblem,
+    key: Seed = 0,
+    *,
+    chains: int = 64,
+    model: str = "hierarchical",
+    beta: float | None = None,
+    alpha: float | None = None,
+    deterrence: str = "exponential",
+    proportions: Any = None,
+    concentration: float = 1.0,
+    survey_weight: float = 1.0,
+    balance: str | None = None,
 ) -> tuple[MatrixSampler, MatrixState]:
-    """A sampler, and first states that meet the margins and lie apart. The options are those of `estimate`'s model.
+    """A sampler, and first states that meet the margins and lie apart. The options are those of `estimate`.
 
     `estimate` also tunes the sampler in pilot phases.
     """
-    chosen = ModelOptions(**options)
+    chosen = ModelOptions(
+        model=model,
+        beta=beta,
+        alpha=alpha,
+        deterrence=deterrence,
+        proportions=proportions,
+        concentration=concentration,
+        survey_weight=survey_weight,
+        balance=balance,
+    )
     region = chosen.region(problem)
     # The types follow the caller's precision, though the set-up always runs in double.
     types = types_of(region)

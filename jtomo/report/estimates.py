@@ -7,13 +7,13 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from jtomo.base.result import Result
+from jtomo.base.wording import interval_words
 from jtomo.report.style import (
     BLUE,
     GREY,
     ORANGE,
     NothingToPlot,
     canvas,
-    interval_words,
     labels,
     needed,
     pair_labels,

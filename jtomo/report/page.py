@@ -4,9 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,34 +16,14 @@ from matplotlib.figure import Figure
 
 from jtomo.base.errors import InputError
 from jtomo.base.result import Result
-from jtomo.base.wording import main_table, number, status
+from jtomo.base.wording import interval_words, key_columns, main_table, number, scalar_parameters, status
 from jtomo.network.graph import Network
 from jtomo.report import words
-from jtomo.report.diagnostics import plot_traces
-from jtomo.report.estimates import plot_estimates, plot_link_times, plot_matrix, plot_series, plot_trip_lengths
-from jtomo.report.maps import plot_map
-from jtomo.report.style import STYLE, NothingToPlot, interval_words
-from jtomo.report.validation import count_statistics, period_minutes, plot_counts, plot_prior, prior_statistics
+from jtomo.report.figures import figures
+from jtomo.report.style import STYLE, NothingToPlot
+from jtomo.report.validation import count_statistics, period_minutes, prior_statistics
 
 _ROWS = 15
-
-
-def figures(result: Result, network: Network | None = None) -> dict[str, Callable[[], Figure]]:
-    """Every figure by name, in the page's order. One that does not apply raises `NothingToPlot`."""
-    plots = {
-        "estimates": plot_estimates,
-        "series": plot_series,
-        "link_times": plot_link_times,
-        "matrix": plot_matrix,
-        "trip_lengths": plot_trip_lengths,
-        "map": partial(plot_map, network=network),
-        "counts": plot_counts,
-        "prior": plot_prior,
-        "traces": plot_traces,
-    }
-    if result.summary["job"] == "dynamic":
-        del plots["estimates"]  # A mean over the periods has no interval, and the series say more.
-    return {name: partial(plot, result) for name, plot in plots.items()}
 
 
 def write_report(result: Result, path: str | PathLike[str], *, network: Network | None = None) -> None:
@@ -53,11 +31,13 @@ def write_report(result: Result, path: str | PathLike[str], *, network: Network 
     summary, images = result.summary, {}
     if summary["job"] not in words.JOBS:
         raise InputError(f"A result of {summary['job']} has no report. Give one from flows, matrix, dynamic or times.")
-    for name, plot in figures(result, network).items():
+    plots = figures(network)
+    if summary["job"] == "dynamic":
+        del plots["estimates"]  # A mean over the periods has no interval, and the series say more.
+    for name, plot in plots.items():
         with suppress(NothingToPlot):
-            images[name] = _png(plot())
+            images[name] = _png(plot(result))
     title, table = main_table(result, _ROWS)
-    parameters = result["parameters"][~result["parameters"]["parameter"].str.contains("[", regex=False)]
     content: dict[str, Any] = {
         "summary": summary,
         "status": status(summary),
@@ -66,8 +46,8 @@ def write_report(result: Result, path: str | PathLike[str], *, network: Network 
         "images": images,
         "table_title": title,
         "table": table,
-        "keys": list(table.columns[: list(table.columns).index("estimate")]),
-        "parameters": parameters,
+        "keys": key_columns(table),
+        "parameters": scalar_parameters(result),
         "files": [f"{name}.csv" for name in result.tables],
         "counts": count_statistics(result) if "counts" in images else pd.DataFrame(),
         "minutes": period_minutes(result) if "counts" in images else None,

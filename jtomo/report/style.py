@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jtomo.base.errors import InputError
 from jtomo.base.result import Result
 
 P = ParamSpec("P")
@@ -28,7 +29,7 @@ STYLE: Any = {
 _LONGEST_LABEL = 34
 
 
-class NothingToPlot(ValueError):
+class NothingToPlot(InputError):
     """The result does not hold what a figure needs."""
 
 
@@ -79,7 +80,3 @@ def pair_table(result: Result) -> tuple[pd.DataFrame, str]:
     return table.groupby(["origin", "destination"], sort=False, as_index=False)[
         "estimate"
     ].mean(), "mean flow per period"
-
-
-def interval_words(result: Result) -> str:
-    return f"{100 * result.summary['options']['level']:g}% interval"

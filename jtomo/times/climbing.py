@@ -16,7 +16,7 @@ _TOLERANCE = 1e-8
 _MOST_CAUTION = 1e7
 
 
-class Task(NamedTuple):
+class Terrain(NamedTuple):
     """What all starts share. Panels and the links' lower bounds have the periods along their first axis."""
 
     panels: tuple[Panel, ...]
@@ -48,15 +48,15 @@ class Climb(NamedTuple):
     trace: Float[Array, " step"]
 
 
-def climb(task: Task, start: Start) -> Climb:
+def climb(terrain: Terrain, start: Start) -> Climb:
     """Caution falls after a step that gains what it promised. A step that loses is not taken, and caution rises."""
-    panels, least = jax.tree.map(lambda part: part[start.period], (task.panels, task.least))
+    panels, least = jax.tree.map(lambda part: part[start.period], (terrain.panels, terrain.least))
     panels = [panel._replace(routes=jnp.where(panel.routes == start.banned, -1, panel.routes)) for panel in panels]
-    limits = Limits(least, (jnp.arange(len(least)) != start.pinned)[:, None] | jnp.array([False, True]), ~task.hard)
+    limits = Limits(least, (jnp.arange(len(least)) != start.pinned)[:, None] | jnp.array([False, True]), ~terrain.hard)
 
     def evaluate(point: Point) -> tuple[Expansion, ...]:
         pairs = zip(panels, point.weights, strict=True)
-        return tuple(expand(panel, point.links, weights, task.law, task.hard) for panel, weights in pairs)
+        return tuple(expand(panel, point.links, weights, terrain.law, terrain.hard) for panel, weights in pairs)
 
     def iterate(state: tuple[Array, Climb, Trial]) -> tuple[Array, Climb, Trial]:
         step, now, trial = state

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, check_choice, check_level, listing
-from jtomo.base.result import Result, summary
+from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.base.result import Result
 from jtomo.base.tables import Estimates, parameter_table
-from jtomo.chains import Sampling, memory
+from jtomo.chains import Outcome, Sampling, Task, memory
 from jtomo.chains.job import job
-from jtomo.chains.keys import Seed, seed_of
+from jtomo.chains.keys import Seed
 from jtomo.times.evidence import identify
 from jtomo.times.fitting import Fit, Fitter
 from jtomo.times.information import invert_information
@@ -23,11 +22,8 @@ from jtomo.times.reporting import Report
 from jtomo.times.splitting import split_trips
 from jtomo.times.uncertainty import Uncertainty, profile
 
-METHODS = ("mixture", "hard", "split")
-INTERVALS = ("fisher", "profile")
 
-
-class _Outcome(NamedTuple):
+class _PeriodFit(NamedTuple):
     fit: Fit
     tables: dict[str, pd.DataFrame]
     warnings: dict[str, str]
@@ -60,19 +56,27 @@ def estimate(
         level: The probability in each interval.
         sampling: `chains` is the number of starts, and `max_seconds` the time allowed.
     """
-    clock = Clock()
-    sampling = sampling or Sampling()
+    check_choice("method", method, ("mixture", "hard", "split"))
+    check_choice("interval", interval, ("fisher", "profile"))
+    task = Task.begin(
+        "times",
+        key,
+        sampling,
+        method=method,
+        distribution=distribution,
+        interval=interval,
+        robust=robust,
+        time_of_day=time_of_day if time_of_day is None else np.asarray(time_of_day, float).tolist(),
+        level=level,
+    )
     law = Law(distribution, robust)
-    check_choice("method", method, METHODS)
-    check_choice("interval", interval, INTERVALS)
-    check_level(level)
     law.check(problem)
     if not len(problem):
         raise InputError(f"{problem.source}: there are no trips. Add some.")
     _check_memory(len(problem.routes.links))
     periods = {} if time_of_day is None else _periods(problem, time_of_day)
-    fitter = Fitter([problem], law, sampling, clock)
-    ((fit, tables, overall, converged),) = _outcomes(fitter, key, method, interval, level)
+    fitter = Fitter(task, [problem], law)
+    ((fit, tables, overall, converged),) = _fit_periods(fitter)
     warnings = list(overall.values())
     tables["outliers"] = odd = outlier_table(fit)
     if len(odd):
@@ -84,42 +88,34 @@ def estimate(
     if empty := [name for name, trips in periods.items() if not len(trips)]:
         warnings.append(f"No trip began in the period {listing(empty)}, which is left out.")
     if periods := {name: trips for name, trips in periods.items() if len(trips)}:
-        batch = Fitter(list(periods.values()), law, sampling, clock)
-        parts = dict(zip(periods, _outcomes(batch, key, method, interval, level), strict=True))
+        batch = Fitter(task, list(periods.values()), law)
+        parts = dict(zip(periods, _fit_periods(batch), strict=True))
         for name in ("link_times", "route_times", "link_sums"):
             frames = pd.concat({period: part.tables[name] for period, part in parts.items()}, names=["period"])
             tables[f"{name}_by_period"] = frames.reset_index("period").reset_index(drop=True)
         warnings += _period_warnings(parts, overall)
         converged &= all(part.converged for part in parts.values())
-    options = {"method": method, "distribution": distribution, "interval": interval, "robust": robust, "level": level}
-    options["time_of_day"] = None if time_of_day is None else [float(hour) for hour in time_of_day]
-    details = summary(
-        "times",
-        method,
-        options=options | sampling.options(),
-        seed=seed_of(key),
-        clock=clock,
-        converged=converged,
-        warnings=[*problem.notes, *warnings],
-        trips=len(problem),
-        unknown_routes=int((problem.route_of < 0).sum()),
-        skipped=problem.skipped,
-        outliers=len(odd),
-        log_likelihood=float(tables["iterations"]["log_likelihood"].iloc[-1]),
-        chains=fitter.starts,
-        starts_at_best=fit.starts_at_best,
-    )
-    return Result(tables, details)
+    details = {
+        "trips": len(problem),
+        "unknown_routes": int((problem.route_of < 0).sum()),
+        "skipped": problem.skipped,
+        "outliers": len(odd),
+        "log_likelihood": float(tables["iterations"]["log_likelihood"].iloc[-1]),
+        "chains": fitter.starts,
+        "starts_at_best": fit.starts_at_best,
+    }
+    return task.result(Outcome(tables, converged, [*problem.notes, *warnings], details))
 
 
-def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: float) -> Iterator[_Outcome]:
-    fits = fitter.fit(key)
+def _fit_periods(fitter: Fitter) -> Iterator[_PeriodFit]:
+    method, interval, level = (fitter.task.options[name] for name in ("method", "interval", "level"))
+    fits = fitter.fit()
     for period, (fit, assigned) in enumerate(zip(fits, fitter.harden(fits) if method == "hard" else fits, strict=True)):
         covariance, share_scores = invert_information(fit)
         known = identify(fitter, period, fit, share_scores)
         uncertainty = Uncertainty.of(fit, known, covariance)
         reaches = profile(fitter, period, fit, uncertainty, known.links, level) if interval == "profile" else None
-        split = split_trips(fit, fitter) if method == "split" else None
+        split = split_trips(fit, fitter.task) if method == "split" else None
         report = Report(fit, known, uncertainty, level, (split or assigned).links, assigned, reaches)
         tables = report.tables()
         warnings = report.warnings()
@@ -138,12 +134,14 @@ def _outcomes(fitter: Fitter, key: Seed, method: str, interval: str, level: floa
                     "to zero. A rescaled form was used; --method mixture needs no such trips."
                 )
         if not converged:
-            remedy = "Allow more time with --max-seconds." if fitter.out_of_time() else "Try more starts with --chains."
+            remedy = (
+                "Allow more time with --max-seconds." if fitter.task.out_of_time else "Try more starts with --chains."
+            )
             warnings["stopped"] = f"The fit stopped short of a maximum. {remedy}"
-        yield _Outcome(fit, tables, warnings, converged)
+        yield _PeriodFit(fit, tables, warnings, converged)
 
 
-def _period_warnings(parts: dict[str, _Outcome], overall: dict[str, str]) -> Iterator[str]:
+def _period_warnings(parts: dict[str, _PeriodFit], overall: dict[str, str]) -> Iterator[str]:
     """One warning of each kind, with the periods that have it, unless it says the same as the whole day's."""
     for kind in dict.fromkeys(kind for part in parts.values() for kind in part.warnings):
         texts = {period: part.warnings.get(kind) for period, part in parts.items()}

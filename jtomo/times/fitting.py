@@ -9,10 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jtomo.base.clock import Clock
-from jtomo.chains import Sampling, devices
-from jtomo.chains.keys import Seed, host_generator
-from jtomo.times.climbing import STEPS_AT_ONCE, Climb, Start, Task, climb
+from jtomo.chains import Task, devices
+from jtomo.chains.keys import host_generator
+from jtomo.times.climbing import STEPS_AT_ONCE, Climb, Start, Terrain, climb
 from jtomo.times.groups import Groups
 from jtomo.times.laws import Law
 from jtomo.times.likelihood import log_jacobian
@@ -83,26 +82,26 @@ class Fit:
 class Fitter:
     """The trips of some periods, ready to be climbed."""
 
-    def __init__(self, periods: Sequence[TimeProblem], law: Law, sampling: Sampling, clock: Clock) -> None:
-        self.periods, self.law, self.clock, self.time_limit = periods, law, clock, sampling.time_limit
+    def __init__(self, task: Task, periods: Sequence[TimeProblem], law: Law) -> None:
+        self.task, self.periods, self.law = task, periods, law
         batches = [[kind(period) for period in periods] for kind in (Groups.known, Groups.unknown)]
         batches = [batch for batch in batches if any(len(groups.trips) for groups in batch)]
         self.kinds = list(zip(*batches, strict=True))
         least = np.stack([lower_bounds(*pair, law.robust) for pair in zip(periods, self.kinds, strict=True)])
 
         mixed = sum(len(period) if law.robust else (period.certain_route < 0).sum() for period in periods)
-        self.exact = Task(stacked_panels(periods[0], self.kinds, law), least, np.array(False), law)  # pyright: ignore
+        self.exact = Terrain(stacked_panels(periods[0], self.kinds, law), least, np.array(False), law)  # pyright: ignore
         self.quick = self.exact
         if mixed > _MOST_EXACT:
             self.quick = self.exact._replace(panels=stacked_panels(periods[0], self.kinds, law, coarse=True))
         work = sum(panel.values.size * panel.routes.shape[2] + panel.links.size for panel in self.quick.panels)
-        self.starts = sampling.chains or int(np.clip(2 ** int(np.log2(5e5 / work)), 4, 16 if mixed else 4))
+        self.starts = task.sampling.chains or int(np.clip(2 ** int(np.log2(5e5 / work)), 4, 16 if mixed else 4))
 
-    def fit(self, key: Seed) -> list[Fit]:
+    def fit(self) -> list[Fit]:
         """Maximise equation 11."""
         points = []
         for index, (period, kinds) in enumerate(zip(self.periods, self.kinds, strict=True)):
-            generators = [host_generator(key, start) for start in range(self.starts)]
+            generators = [host_generator(self.task.key, start) for start in range(self.starts)]
             links = starting_links(period, kinds, np.asarray(self.exact.least[index]), self.law.robust, generators)
             for start, rng in enumerate(generators):
                 filled = [np.asarray(panel.routes[index]) >= 0 for panel in self.exact.panels]
@@ -122,7 +121,7 @@ class Fitter:
         values = np.full(size, np.nan)
         pinned, banned = np.broadcast_arrays(pinned, banned, np.empty(size))[:2]
         for first in range(0, size, batch):
-            if self.out_of_time():
+            if self.task.out_of_time:
                 break
             # Batches keep the shape of the fit's, so that nothing compiles again.
             some = np.resize(np.arange(first, min(first + batch, size)), batch)
@@ -133,7 +132,7 @@ class Fitter:
 
     def _run(
         self,
-        task: Task,
+        terrain: Terrain,
         points: Point,
         period: Int[np.ndarray, " start"],
         pinned: Any = -1,
@@ -143,23 +142,20 @@ class Fitter:
         """Climb from each point until it has converged, or time is up. Gives a `Climb` of arrays by start."""
         settings: Any = np.broadcast_arrays(period, pinned, banned, caution, 0)
         start, size = Start(points, *settings), len(period)
-        with self.clock.phase("compile"):
-            now: Any = devices.map_starts(climb, task, start)
+        with self.task.clock.phase("compile"):
+            now: Any = devices.map_starts(climb, terrain, start)
         going = np.ones(size, bool)
         for _ in range(_MOST_ROUNDS):
             start = start._replace(point=now.point, caution=now.caution, steps=going * STEPS_AT_ONCE)
-            with self.clock.phase("sampling"):
-                new = devices.map_starts(climb, task, start)
+            with self.task.clock.phase("sampling"):
+                new = devices.map_starts(climb, terrain, start)
             trace = np.c_[now.trace, new.trace]
             now = jax.tree.map(lambda a, b, go=going: np.where(go, a.T, b.T).T, new[:-1], now[:-1])
             now = Climb(*now, trace)  # pyright: ignore
             going = ~now.converged & ~now.stuck
-            if not going.any() or self.out_of_time():
+            if not going.any() or self.task.out_of_time:
                 break
         return now
-
-    def out_of_time(self) -> bool:
-        return devices.largest(self.clock.elapsed)[0] > self.time_limit
 
     def _best_of(self, points: Point, hard: bool) -> list[Fit]:
         periods = np.arange(len(self.periods))

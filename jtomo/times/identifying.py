@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg, sparse
 
+from jtomo.base.linear import quadratic_forms
 from jtomo.times.problem import TimeProblem
 
 
@@ -117,10 +118,3 @@ def _swaps(
     swappable = np.zeros(routes, bool)
     swappable[changes[possible].indices] = True
     return swaps, swappable
-
-
-def quadratic_forms(rows: sparse.csr_array, matrix: Float[np.ndarray, "link link"]) -> Float[np.ndarray, " row"]:
-    """aᵀ M a for each row a, a few rows at a time."""
-    step = max(1, 2**22 // len(matrix))
-    chunks = (rows[first : first + step] for first in range(0, rows.shape[0], step))
-    return np.concatenate([np.zeros(0), *(chunk.multiply(chunk @ matrix).sum(axis=1) for chunk in chunks)])

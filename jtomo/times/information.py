@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg, sparse
 
+from jtomo.base.linear import quadratic_forms
 from jtomo.times.fitting import Fit
-from jtomo.times.identifying import quadratic_forms
 from jtomo.times.panels import Panel
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jtomo.times.fitting import Fit, Fitter
+from jtomo.chains import Task
+from jtomo.times.fitting import Fit
 
 _MOST_STEPS = 20_000
 _STEPS_AT_ONCE = 500
@@ -60,7 +61,7 @@ class Split(NamedTuple):
     rescaled: bool
 
 
-def split_trips(fit: Fit, fitter: Fitter) -> Split:
+def split_trips(fit: Fit, task: Task) -> Split:
     """Start from method I, which also shares out the trips of unknown route and discounts the strays."""
     problem, law, (trips, residuals, squares) = fit.problem, fit.law, fit.sums
     column = {link: place for place, link in enumerate(problem.routes.links)}
@@ -80,11 +81,11 @@ def split_trips(fit: Fit, fitter: Fitter) -> Split:
     ratios = means[link] / np.bincount(route, means[link])[route]
     first: Any = ratios, np.ones(len(lengths)), np.ones((len(means), 2)), -np.inf, 0 * ratios, 0.0, np.inf
     state: Any = State._make(map(np.asarray, first))
-    with fitter.clock.phase("compile"):
+    with task.clock.phase("compile"):
         jax.block_until_ready(iterate(legs, state, 0, law.logarithmic))
     traces, converged = [], False
-    while not converged and len(traces) * _STEPS_AT_ONCE < _MOST_STEPS and not (traces and fitter.out_of_time()):
-        with fitter.clock.phase("sampling"):
+    while not converged and len(traces) * _STEPS_AT_ONCE < _MOST_STEPS and not (traces and task.out_of_time):
+        with task.clock.phase("sampling"):
             state, trace, converged = jax.device_get(iterate(legs, state, _STEPS_AT_ONCE, law.logarithmic))
         traces.append(trace[~np.isnan(trace)])
     mean, variance = state.parameters.T

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse, special
 
+from jtomo.base.linear import quadratic_forms
 from jtomo.times.fitting import Fit, Fitter
-from jtomo.times.identifying import Identification, quadratic_forms
+from jtomo.times.identifying import Identification
 
 _MISFIT_LEVEL = 1e-3
 _PROFILE_ROUNDS, _AT_ONCE = 12, 256

@@ -12,8 +12,9 @@ import pytest
 
 from jtomo import InputError, Sampling
 from jtomo.base.clock import Clock
-from jtomo.chains import Plan, Sampler, checkpoint, diagnostics, driver, memory, run_chains
+from jtomo.chains import Plan, Sampler, checkpoint, diagnostics, driver, memory
 from jtomo.chains.diagnostics import rank_rhat
+from jtomo.chains.driver import run_chains
 from jtomo.chains.ensemble import Ensemble
 from jtomo.chains.keys import as_key
 from jtomo.chains.settings import superchain_of

@@ -71,7 +71,7 @@ def test_likelihood_moments_and_draws_match_a_dense_gaussian(lags):
 
     likelihood, smoothed, draws = jax.device_get(everything(design, parameters))
     assert likelihood == pytest.approx(stats.multivariate_normal.logpdf(values, cov=spread), abs=1e-4)
-    fit = moments.at_mode(model, Mode(design, None, parameters, smoothed, True, {}))
+    fit = moments.at_mode(model, Mode(design, None, parameters, smoothed, {}, []))
     np.testing.assert_allclose(fit.mean.ravel()[~known], mean[~known], atol=1e-4)
     for totals in (sparse.eye_array(truth.size, format="csr"), series.crossings):
         expected = np.diag(totals @ covariance @ totals.T)

@@ -173,6 +173,6 @@ def test_the_profile_borrows_from_neighbouring_periods_and_has_no_units():
 def test_routes_that_the_counts_cannot_tell_apart_are_named():
     incidence = np.array([[1, 0, 0, 0, 0, 0], [0, 1, 1, 1, 0, 0], [0, 0, 0, 1, 1, 0]])
     table, warnings = identify(Series.of(DynamicProblem.from_arrays(incidence, [[1, 5, 4]]), None, 0, 0))
-    assert table["identified"].tolist() == [True] + [False] * 5 and table["group"].tolist() == [1, 2, 2, 3, 4, 5]
+    assert table["identified"].tolist() == [True] + [False] * 5 and table["group"].tolist() == [1, 2, 2, 3, 4, 0]
     for warning, words in zip(warnings, ["No counter sees route 5", "(1, 2)", "sums of routes 3, 4"], strict=True):
         assert words in warning

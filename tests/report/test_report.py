@@ -9,7 +9,7 @@ from jtomo.base.clock import Clock
 from jtomo.base.result import summary
 from jtomo.base.tables import Estimates, from_normal, link_table, parameter_table, table
 from jtomo.chains.run import posterior
-from jtomo.report.page import figures
+from jtomo.report.figures import figures
 from jtomo.report.style import NothingToPlot
 
 
@@ -79,9 +79,9 @@ def test_no_label_is_clipped_and_no_figure_is_empty():
         ["A very long name for one zone " * 3, "B"], ["C", "D"], ["2025-01-01 08:00", "2025-01-01 09:00"]
     )
     drawn = []
-    for name, plot in figures(result).items():
+    for name in figures():
         try:
-            figure = plot()
+            figure = result.plot(name)
         except NothingToPlot:
             continue
         figure.draw_without_rendering()
@@ -91,3 +91,4 @@ def test_no_label_is_clipped_and_no_figure_is_empty():
         drawn.append(name)
     assert drawn == ["estimates", "series", "matrix", "counts", "prior", "traces"]
     assert result.plot().axes[0].get_xlabel() == "mean flow per period"
+    assert len(result.plot(most=1).axes[0].get_yticks()) == 1

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jtomo
 from experiments.yin_cases import nine_links
-from jtomo.base.clock import Clock
+from jtomo.chains import Task
 from jtomo.times import climbing, estimate, fitting, log_likelihood, route_distribution, route_probabilities, splitting
 from jtomo.times.laws import Law
 from tests.times import oracle
@@ -54,7 +54,7 @@ def test_sd_is_from_the_observed_information(distribution, x64):
 
 def test_the_first_step_is_the_papers_em_step(x64):
     problem = sample(3)
-    task = fitting.Fitter([problem], Law(), jtomo.Sampling(), Clock()).exact
+    task = fitting.Fitter(Task.begin("times", 0, None, level=0.95), [problem], Law()).exact
     routes = task.panels[0].routes[0]
     links = np.c_[CASE.means, CASE.spreads**2]
     weights = (routes >= 0) / np.maximum((routes >= 0).sum(axis=1, keepdims=True), 1)
@@ -206,7 +206,7 @@ def test_new_data_of_the_same_shape_is_not_traced_again(monkeypatch):
 
 def test_the_kernels_lower_for_cuda(x64):
     law = Law("lognormal", robust=True)
-    task = fitting.Fitter([sample(16)], law, jtomo.Sampling(), Clock()).exact
+    task = fitting.Fitter(Task.begin("times", 0, None, level=0.95), [sample(16)], law).exact
     point = climbing.Point(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
     start = climbing.Start(point, *map(np.array, (0, -1, -1, 1.0, 2)))
     ones = np.ones(4)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,34 +9,15 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse, special
 
-from jtomo.base.clock import Clock
 from jtomo.base.tables import Estimates, from_draws, from_normal, link_table, parameter_table, table
-from jtomo.chains import Run, Sampling
-from jtomo.chains.keys import Seed, host_generator
+from jtomo.chains import Run
+from jtomo.chains.keys import host_generator
 from jtomo.chains.run import posterior
-from jtomo.flows.hyper import HyperFit, fit_hyper
+from jtomo.flows.hyper import HyperFit
 from jtomo.flows.model import WEIGHT, FlowModel, Scales
+from jtomo.flows.task import FlowTask
 
 _FORECAST_DRAWS = 4096
-
-
-@dataclass(frozen=True)
-class Task:
-    """What an estimator is given."""
-
-    model: FlowModel
-    key: Seed
-    options: dict[str, Any]
-    sampling: Sampling
-    clock: Clock
-
-    @property
-    def level(self) -> float:
-        return self.options["level"]
-
-    @cached_property
-    def hyper(self) -> HyperFit:
-        return fit_hyper(self.model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +54,7 @@ class Fit:
         return tables
 
 
-def fit_from_draws(task: Task, run: Run) -> Fit:
+def fit_from_draws(task: FlowTask, run: Run) -> Fit:
     """Summarise a run. Scales that were held at their estimates are reported from the normal approximation."""
     model = task.model
     hyper = task.hyper

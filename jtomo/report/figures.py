@@ -1,0 +1,39 @@
+"""Every figure by name."""
+
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from jtomo.base.errors import check_choice
+from jtomo.base.result import Result
+from jtomo.network.graph import Network
+from jtomo.report.diagnostics import plot_traces
+from jtomo.report.estimates import plot_estimates, plot_link_times, plot_matrix, plot_series, plot_trip_lengths
+from jtomo.report.maps import plot_map
+from jtomo.report.validation import plot_counts, plot_prior
+
+_MAIN_FIGURES = {"times": "link_times", "dynamic": "series"}
+
+
+def figures(network: Network | None = None) -> dict[str, Callable[..., Figure]]:
+    """Functions of a result, in the page's order. One that does not apply raises `NothingToPlot`."""
+    return {
+        "estimates": plot_estimates,
+        "series": plot_series,
+        "link_times": plot_link_times,
+        "matrix": plot_matrix,
+        "trip_lengths": plot_trip_lengths,
+        "map": partial(plot_map, network=network),
+        "counts": plot_counts,
+        "prior": plot_prior,
+        "traces": plot_traces,
+    }
+
+
+def plot(result: Result, name: str | None, network: Network | None, most: int | None) -> Figure:
+    plots = figures(network)
+    name = name or _MAIN_FIGURES.get(result.summary["job"], "estimates")
+    check_choice("name", name, list(plots))
+    limited = most is not None and name in ("estimates", "series", "link_times", "traces")
+    return plots[name](result, most) if limited else plots[name](result)
