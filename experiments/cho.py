@@ -1,7 +1,7 @@
 """Cho, Jou and Lan (2008): the metro line, the freeway, and the speed-up from a second processor."""
 
-import json
 import os
+import subprocess
 import sys
 import tempfile
 from dataclasses import replace
@@ -11,13 +11,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jtomo
-from benchmarks.common import ROOT, measured
 from experiments import cho_freeway
 from experiments.common import Experiment
 from jtomo.dynamic import estimate
 
 METRO = Path(jtomo.__file__).parent / "examples" / "dynamic"
-METRO_TRUTH = ROOT / "tests" / "data" / "taipei_mrt" / "truth.csv"
+METRO_TRUTH = Path(__file__).parent.parent / "tests/data/taipei_mrt/truth.csv"
 
 
 def errors(flows: pd.DataFrame) -> dict[str, float]:
@@ -51,8 +50,10 @@ def metro(experiment: Experiment, sampling: jtomo.Sampling) -> None:
     files = METRO / "routes.csv", METRO / "counts.csv"
     truth = pd.read_csv(METRO_TRUTH)
     alone = jtomo.read_dynamic(*files)
-    results = {"with the survey": estimate(jtomo.read_dynamic(*files, METRO / "survey.csv"), sampling=sampling)}
+    surveyed = jtomo.read_dynamic(*files, METRO / "survey.csv")
+    results = {"with the survey": estimate(surveyed, sampling=sampling)}
     if not experiment.small:
+        results["with the survey, Gibbs"] = estimate(surveyed, method="gibbs", transition="full")
         results["counts alone"] = estimate(alone)
         as_printed = jtomo.dynamic.DynamicProblem.from_arrays(
             alone.routes.incidence(alone.counts.links), alone.counts.values, sd=1
@@ -105,9 +106,9 @@ def speed_up(experiment: Experiment) -> None:
         with tempfile.TemporaryDirectory() as out:
             options = "--method=gibbs", "--transition=full", "--chains=32", "--draws=500", "--quiet", f"--out={out}"
             os.sched_setaffinity(0, cores[:used])
-            measured([sys.executable, "-m", "jtomo", "dynamic", *inputs, *options], JAX_NUM_CPU_DEVICES=str(used))
+            subprocess.run([sys.executable, "-m", "jtomo", "dynamic", *inputs, *options], capture_output=True)
             os.sched_setaffinity(0, cores)
-            seconds.append(json.loads((Path(out) / "summary.json").read_text())["seconds"]["sampling"])
+            seconds.append(jtomo.Result.load(out).summary["seconds"]["sampling"])
     rows = {
         "ours": {"processors": 2, "efficiency %": 100 * seconds[0] / (2 * seconds[1])},
         "paper": {"processors": 32, "efficiency %": 72.5},

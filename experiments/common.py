@@ -3,7 +3,9 @@
 import argparse
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -31,3 +33,9 @@ class Experiment:
     def save(self, name: str, figure: Figure) -> None:
         self.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.out / f"{name}.png", dpi=130, bbox_inches="tight")
+
+
+def rank_of(truth: float, draws: Any, generator: np.random.Generator) -> float:
+    """The truth's rank among draws, from 0 to 1. Ties are broken at random, which keeps those of whole numbers uniform."""
+    values, truth = np.append(draws, truth), float(truth)
+    return ((values < truth).sum() + generator.random() * (values == truth).sum()) / len(values)

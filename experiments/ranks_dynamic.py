@@ -1,17 +1,28 @@
-"""Simulation-based calibration of the dynamic job's Gibbs sampler, on three routes and two noisy counters."""
+"""Simulation-based calibration of the dynamic job's samplers, on three routes and two noisy counters.
+
+`estimate` scales its prior by the data, which ranks cannot allow for. So this file alone goes beneath the public API,
+and holds the profile and the prior fixed while the counts change.
+"""
+
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jtomo
+from experiments.common import Experiment, rank_of
+from jtomo.chains import Plan, Task
+from jtomo.chains.nuts import Nuts
 from jtomo.dynamic import DynamicProblem
 from jtomo.dynamic.gibbs import Gibbs
 from jtomo.dynamic.model import DynamicModel
-from jtomo.dynamic.parameters import OWN_SD, USUAL_COUNT_ERROR, VARIANCE_SHAPE, Parameters
+from jtomo.dynamic.parameters import OWN_SD, SHARED_SPREADS, USUAL_COUNT_ERROR, VARIANCE_SHAPE, Parameters, Prior
+from jtomo.dynamic.sampling import Marginal
 from jtomo.dynamic.series import Series
 
-_WARMUP, _DRAWS, _THIN = 100, 63, 8
+WARMUP, DRAWS, THIN = 100, 31, {"gibbs": 16, "nuts": 3}
 
 
 def small_sampler(transition: str, seed: int = 0) -> Gibbs:
@@ -66,31 +77,44 @@ def simulate(sampler: Gibbs, key: jax.Array, drawn: dict[str, jax.Array]) -> tup
     return jnp.where(jnp.isnan(design.values), jnp.nan, values), flows
 
 
-def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
-    with jax.enable_x64(True):
-        sampler, generator = small_sampler("full"), np.random.default_rng(seed)
-        truths, starts = (draw_prior(sampler, generator, replications) for _ in range(2))
+_simulate = jax.jit(simulate)
 
-        def replicate(sampler: Gibbs, key: jax.Array, truth: dict, start: dict) -> tuple[dict, dict]:
-            keys = jax.random.split(key, 1 + _WARMUP + _DRAWS * _THIN)
-            values, flows = simulate(sampler, keys[0], truth)
-            informed = eqx.tree_at(lambda sampler: sampler.design.values, sampler, values)
-            truth = truth | {"flows": flows}
-            first = jax.tree.map(lambda leaf: leaf[None], start | {"flows": 0 * flows})
-            path = jax.lax.scan(lambda state, key: (informed.step(key[None], state)[0],) * 2, first, keys[1:])[1]
-            return path, truth
 
-        keys = jax.random.split(jax.random.key(seed), replications)
-        paths, truths = jax.device_get(jax.jit(jax.vmap(replicate, (None, 0, 0, 0)))(sampler, keys, truths, starts))
-    below = {name: (paths[name][:, _WARMUP::_THIN, 0] < truths[name][:, None]).sum(axis=1) for name in truths}
-    quantities = {
-        "own transition": below["transition"][:, 0, 0],
-        "cross transition": below["transition"][:, 0, 1],
-        "noise": below["noise"][:, 1],
-        "count error": below["count_error"],
-        "flow": below["flows"][:, 3, 0],
-    }
+def draw_position(prior: Prior, generator: np.random.Generator) -> np.ndarray:
+    """From the prior that NUTS samples under, for a diagonal transition."""
+    error, noise, own, _ = prior.blocks
+    log_variances = np.log(VARIANCE_SHAPE / generator.gamma(VARIANCE_SHAPE, size=error + noise))
+    return np.r_[generator.normal(0, SHARED_SPREADS) / prior.stride, log_variances, generator.normal(size=own)]
+
+
+def replicate(generator: np.random.Generator, gibbs: Gibbs, method: str) -> dict[str, float]:
+    seed = int(generator.integers(2**31))
+    if method == "gibbs":
+        truth, first = ({name: values[0] for name, values in draw_prior(gibbs, generator, 8).items()} for _ in range(2))
+    else:
+        truth = gibbs.prior.parameters(draw_position(gibbs.prior, generator))._asdict()
+    values, flows = _simulate(gibbs, jax.random.key(seed + 1), truth)
+    sampler = eqx.tree_at(lambda sampler: sampler.design.values, gibbs, values)
+    if method == "gibbs":
+        start = jax.tree.map(lambda leaf: np.asarray(leaf)[None], first | {"flows": 0 * flows})
+    else:
+        sampler = Nuts(Marginal(sampler.design, sampler.prior), WARMUP)
+        start = sampler.start(draw_position(gibbs.prior, generator)[None], 1)
+    task = Task.begin("ranks", seed, jtomo.Sampling(draws=DRAWS, thin=THIN[method]), level=0.95)
+    draws = task.sample(sampler, lambda chains: start, Plan(chains=1, warmup=[WARMUP])).draws
     return {
-        f"dynamic Gibbs: {name}": (rank + generator.random(replications)) / (_DRAWS + 1)
-        for name, rank in quantities.items()
+        "a transition": rank_of(
+            np.ravel(truth["transition"])[1], draws["transition"].reshape(DRAWS, -1)[:, 1], generator
+        ),
+        "a noise": rank_of(truth["noise"][1], draws["noise"][..., 1], generator),
+        "the count error": rank_of(truth["count_error"], draws["count_error"], generator),
+        "a flow": rank_of(flows[3, 0], draws["flows"][..., 3, 0], generator),
     }
+
+
+def ranks(experiment: Experiment, replications: int) -> Iterator[tuple[str, list[dict[str, float]]]]:
+    for method, transition in (("gibbs", "full"), ("nuts", "diagonal"))[: experiment.size(2, 1)]:
+        with jax.enable_x64(True):
+            sampler, generator = small_sampler(transition), np.random.default_rng(0)
+            rows = [replicate(generator, sampler, method) for _ in range(replications)]
+        yield f"dynamic {method}", rows

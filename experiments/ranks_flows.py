@@ -1,39 +1,53 @@
 """Simulation-based calibration of the flow samplers: the truth's rank among draws given its counts."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 import jtomo
+from experiments.common import Experiment, rank_of
 from jtomo.flows import FlowProblem, estimate
 
 INCIDENCE = np.array([[1, 1, 0, 1, 1], [0, 1, 1, 1, 0], [0, 0, 1, 1, 0]])
 PRIOR, WEIGHT = np.array([60.0, 40, 80, 30, 8]), 0.5
-# For each sampler: its periods, and its options.
+# For each sampler: its periods, the sd of its counts, and its options.
 SAMPLERS = {
-    "mcmc": (1, {}),
-    "mcmc negbin": (3, {"model": "negbin"}),
-    "nuts": (1, {"method": "nuts"}),
+    "mcmc": (1, 0, {}),
+    "mcmc, three periods": (3, 0, {}),
+    "mcmc, negbin": (3, 0, {"model": "negbin"}),
+    "mcmc, noisy counts": (1, 6, {}),
+    "mcmc, learned prior*": (1, 0, {"prior_weight": "learn"}),
+    "nuts*": (1, 0, {"method": "nuts"}),
 }
 
 
-def ranks(replications: int, seed: int) -> dict[str, np.ndarray]:
-    generator, found = np.random.default_rng(seed), {}
-    for name, (periods, options) in SAMPLERS.items():
-        for _ in range(replications):
-            means = generator.gamma(WEIGHT * PRIOR, 1 / WEIGHT)
-            dispersion = generator.lognormal(0, 2)
-            rates = generator.gamma(means / dispersion, dispersion, (periods, 5)) if "model" in options else means[None]
-            flows = generator.poisson(rates)
-            problem = FlowProblem.from_arrays(INCIDENCE, flows @ INCIDENCE.T, PRIOR)
-            sampling = jtomo.Sampling(chains=8, draws=16, thin=8)
-            draws = estimate(
-                problem, int(generator.integers(2**31)), prior_weight=WEIGHT, sampling=sampling, **options
-            ).draws
-            quantities = {
-                "mean 2": (means[1], draws["route_mean"][..., 1]),
-                "flow 4": (flows[0, 3], draws["route_flow"][..., 0, 3]),
-            }
-            for quantity, (truth, values) in quantities.items():
-                values = np.append(values, truth)
-                rank = (values < truth).sum() + generator.random() * (values == truth).sum()
-                found.setdefault(f"flows {name}: {quantity}", []).append(rank / len(values))
-    return {name: np.array(values) for name, values in found.items()}
+def draw_means(generator: np.random.Generator, learned: bool) -> np.ndarray:
+    """Each route joins a pair of its own, so it has an origin's and a destination's growth to itself."""
+    if not learned:
+        return generator.gamma(WEIGHT * PRIOR, 1 / WEIGHT)
+    growth = generator.normal(0, generator.lognormal(np.log(0.2), 0.7, (2, 1)), (2, len(PRIOR))).sum(axis=0)
+    weight = generator.lognormal(0, 1.5) / (1 + 0.1 * np.average(PRIOR, weights=PRIOR))
+    return generator.gamma(weight * PRIOR * np.exp(generator.normal() + growth), 1 / weight)
+
+
+def replicate(generator: np.random.Generator, periods: int, sd: float, options: dict[str, Any]) -> dict[str, float]:
+    means = draw_means(generator, "prior_weight" in options)
+    rates = np.tile(means, (periods, 1))
+    if options.get("model") == "negbin":
+        dispersion = generator.lognormal(0, 2)
+        rates = generator.gamma(rates / dispersion, dispersion)
+    flows = generator.poisson(rates)
+    problem = FlowProblem.from_arrays(INCIDENCE, generator.normal(flows @ INCIDENCE.T, sd), PRIOR, sd or None)
+    settings = {"prior_weight": WEIGHT, "sampling": jtomo.Sampling(chains=8, draws=16, thin=8)} | options
+    draws = estimate(problem, int(generator.integers(2**31)), **settings).draws
+    return {
+        "a mean": rank_of(means[1], draws["route_mean"][..., 1], generator),
+        "a flow": rank_of(flows[0, 3], draws["route_flow"][..., 0, 3], generator),
+    }
+
+
+def ranks(experiment: Experiment, replications: int) -> Iterator[tuple[str, list[dict[str, float]]]]:
+    for name, settings in list(SAMPLERS.items())[: experiment.size(len(SAMPLERS), 1)]:
+        generator = np.random.default_rng(0)
+        yield f"flows {name}", [replicate(generator, *settings) for _ in range(replications)]

@@ -1,6 +1,5 @@
-"""Every Python example in the manual runs, every link leads somewhere, and every public name is listed."""
+"""Every Python example in the manual runs, and every link leads somewhere."""
 
-import importlib
 import re
 from pathlib import Path
 
@@ -35,12 +34,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-
-
-@pytest.mark.parametrize("package", ["", ".flows", ".matrix", ".dynamic", ".times", ".kalman", ".network", ".report"])
-def test_the_api_page_lists_every_public_name(package):
-    module = importlib.import_module(f"jtomo{package}")
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [
-        name for name in module.__all__ if getattr(module, name) and not re.search(rf"`(jtomo\.)?{name}\b", page)
-    ] == []

@@ -4,8 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from jtomo.cli.flows import CountsFile, PriorFile, RoutesFile
-from jtomo.cli.options import OnNetwork, with_shared_options
+from jtomo.cli.options import CountsFile, OnNetwork, PriorFile, RoutesFile, with_shared_options
 
 
 @with_shared_options

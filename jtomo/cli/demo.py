@@ -8,14 +8,14 @@ from typing import Annotated, Literal
 from typer import Argument
 
 from jtomo.base.errors import InputError
-from jtomo.cli.options import Running, with_shared_options
+from jtomo.cli.options import Chains, with_shared_options
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 @with_shared_options
 def demo(
-    options: Running, *, job: Annotated[Literal["flows", "matrix", "dynamic", "times"], Argument()] = "flows"
+    options: Chains, *, job: Annotated[Literal["flows", "matrix", "dynamic", "times"], Argument()] = "flows"
 ) -> None:
     """A built-in example. It also saves its inputs, as templates for your own."""
     module = import_module(f"jtomo.cli.{job}")

@@ -5,8 +5,16 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from jtomo.cli.flows import CountError, Holdout, RoutesFile
-from jtomo.cli.options import OnRoutes, number_or_learn, share_or_ids, with_shared_options
+from jtomo.cli.options import (
+    CountError,
+    Forecast,
+    Holdout,
+    OnRoutes,
+    RoutesFile,
+    number_or_learn,
+    share_or_ids,
+    with_shared_options,
+)
 
 DEMO = (
     "Real counts on two links of the Taipei metro, with a short survey (Cho, Jou and Lan, 2008).",
@@ -22,12 +30,17 @@ def dynamic(
     counts: Annotated[Path, Option(help="A table of period, link, count, and perhaps sd.")],
     survey: Annotated[Path | None, Option(help="A table of period, route, flow, for flows seen directly.")] = None,
     lags: Annotated[Path | None, Option(help="A table of route, link, lag, and perhaps period of departure.")] = None,
-    method: Literal["map", "gibbs", "nuts"] = "map",
-    transition: Literal["diagonal", "full", "historical"] = "diagonal",
+    method: Annotated[
+        Literal["map", "gibbs", "nuts"], Option(help="map is quick. The samplers add the parameters' uncertainty.")
+    ] = "map",
+    transition: Annotated[
+        Literal["diagonal", "full", "historical"],
+        Option(help="A route follows its own past, every route's, or the survey."),
+    ] = "diagonal",
     season: Annotated[int | None, Option(help="Periods in a day or week. Default: a day, for time stamps.")] = None,
-    forecast: Annotated[int, Option(help="How many coming periods to predict.")] = 1,
     count_error: CountError = "0",
     holdout: Holdout = "0",
+    forecast: Forecast = 1,
 ) -> None:
     """Flows through time, from detector series."""
     import jtomo
@@ -42,9 +55,9 @@ def dynamic(
         method=method,
         transition=transition,
         season=season,
-        forecast=forecast,
         count_error=number_or_learn("--count-error", count_error),
         holdout=share_or_ids(holdout),
+        forecast=forecast,
         level=options.level,
         sampling=sampling,
     )

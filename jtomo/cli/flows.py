@@ -1,19 +1,23 @@
 """`jtomo flows`."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
 
-from jtomo.cli.options import OnRoutes, number_or_learn, share_or_ids, with_shared_options
+from jtomo.cli.options import (
+    CountError,
+    CountsFile,
+    Forecast,
+    Holdout,
+    OnRoutes,
+    PriorFile,
+    RoutesFile,
+    number_or_learn,
+    share_or_ids,
+    with_shared_options,
+)
 
 DEMO = "Real counts at Regent Road, Leicester (Hazelton, 2015).", {"prior_weight": "0.5"}
-
-RoutesFile = Annotated[Path, Option(help="A table of route, origin, destination, links.")]
-CountsFile = Annotated[Path, Option(help="A table of link, count, and perhaps period and sd.")]
-PriorFile = Annotated[Path | None, Option(help="A table of route, flow, or of origin, destination, flow.")]
-CountError = Annotated[str, Option(help="The counts' relative sd, such as 0.05, or learn. 0 is exact.")]
-Holdout = Annotated[str, Option(help="Counted links to leave out and test on: a share such as 0.2, or ids a,b,c.")]
 
 
 @with_shared_options
@@ -36,7 +40,7 @@ def flows(
         Literal["posterior", "entropy", "least-squares"], Option(help="For em: the form of route_flows.csv.")
     ] = "posterior",
     holdout: Holdout = "0",
-    forecast: Annotated[int, Option(help="How many coming periods to predict.")] = 1,
+    forecast: Forecast = 1,
 ) -> None:
     """Route and OD flows, from link counts."""
     import jtomo

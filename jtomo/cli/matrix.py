@@ -18,8 +18,11 @@ def matrix(
     costs: Annotated[Path | None, Option(help="A table of origin, destination, cost. Absent is forbidden.")] = None,
     survey: Annotated[Path | None, Option(help="A table of origin, destination, trips that were seen.")] = None,
     lengths: Annotated[Path | None, Option(help="A table of upper, trips: surveyed trips by cost band.")] = None,
-    method: Literal["mcmc", "furness"] = "mcmc",
-    model: Literal["hierarchical", "fixed", "dirichlet", "gravity"] = "hierarchical",
+    method: Annotated[Literal["mcmc", "furness"], Option(help="furness is a point estimate, and quick.")] = "mcmc",
+    model: Annotated[
+        Literal["hierarchical", "fixed", "dirichlet", "gravity"],
+        Option(help="hierarchical suits real matrices. The others are Carvalho's."),
+    ] = "hierarchical",
     beta: Annotated[float | None, Option(help="A known beta in the deterrence exp(-beta × cost).")] = None,
     alpha: Annotated[float | None, Option(help="A known alpha in the deterrence cost^-alpha.")] = None,
     deterrence: Annotated[

@@ -1,4 +1,4 @@
-"""Options that several commands share. Each group is a dataclass whose fields become flags."""
+"""Options that several commands share. A group is a dataclass, whose fields become flags."""
 
 import inspect
 import re
@@ -12,11 +12,22 @@ from typer import Option
 
 from jtomo.base.errors import InputError
 
+RoutesFile = Annotated[Path, Option(help="A table of route, origin, destination, links.")]
+CountsFile = Annotated[Path, Option(help="A table of link, count, and perhaps period and sd.")]
+PriorFile = Annotated[Path | None, Option(help="A table of route, flow, or of origin, destination, flow.")]
+CountError = Annotated[str, Option(help="The counts' relative sd, such as 0.05, or learn. 0 is exact.")]
+Holdout = Annotated[str, Option(help="Counted links to leave out and test on: a share such as 0.2, or ids a,b,c.")]
+Forecast = Annotated[int, Option(help="How many coming periods to predict.")]
+
 
 @dataclass(frozen=True, kw_only=True)
-class Files:
+class Output:
     out: Annotated[Path, Option(help="The folder for the results.")] = Path("jtomo-results")
     quiet: Annotated[bool, Option("--quiet", help="Print only warnings and errors.")] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Files(Output):
     encoding: Annotated[str | None, Option(help="The code page of files that are not Unicode, such as cp1251.")] = None
     decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark, where it is unclear.")] = None
     date_order: Annotated[Literal["day-first", "month-first"] | None, Option(help="For dates such as 01/02/2025.")] = (
@@ -38,7 +49,7 @@ class OnNetwork(Files):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Running(OnNetwork):
+class Chains(Output):
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
     level: Annotated[float, Option(help="The probability in each interval.")] = 0.95
     chains: Annotated[int | None, Option(help="Chains, or starts, to run at once. Default: by the problem's size.")] = (
@@ -53,6 +64,11 @@ class Running(OnNetwork):
     coordinator: Annotated[str | None, Option(help="HOST:PORT of process 0, on a cluster without SLURM or MPI.")] = None
     processes: Annotated[int | None, Option(help="The number of processes, with --coordinator.")] = None
     process_id: Annotated[int | None, Option(help="This process's number from 0, with --coordinator.")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running(Chains, OnNetwork):
+    """What the four estimators take."""
 
 
 @dataclass(frozen=True, kw_only=True)

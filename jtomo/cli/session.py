@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from jtomo.base import storage
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError
 from jtomo.base.files import staged
 from jtomo.base.result import Result
 from jtomo.base.routes import Routes
@@ -20,6 +20,7 @@ from jtomo.cli.printing import print_result
 from jtomo.io import exports
 from jtomo.io.formats import read_network
 from jtomo.io.reading import Reading, split_part
+from jtomo.network.matching import mismatches
 
 if TYPE_CHECKING:
     from jtomo.chains import Sampling
@@ -87,23 +88,20 @@ class Session:
         seconds.update(setup=round(seconds["setup"] + reading, 6), total=round(seconds["total"] + reading, 6))
         if isinstance(options, OnRoutes):
             result.summary["options"]["period_minutes"] = options.period_minutes
-        if isinstance(options, Running) and (earlier := storage.job_in(options.out)) not in (
-            None,
-            job,
-            "routes",
-            "check",
-        ):
+        earlier = storage.job_in(options.out)
+        holds_an_estimate = earlier not in (None, "routes", "check")
+        if isinstance(options, Running) and holds_an_estimate and earlier != job:
             result.warnings.append(
                 f"{options.out} held a result of `jtomo {earlier}`. Its files of the same names were replaced, and its "
                 "others are no part of this result. Give each job its own --out."
             )
-        if self.network is not None and routes is not None and (strays := set(routes.links) - set(self.network.links)):
-            result.warnings.append(f"These links of the routes are not in the network: {listing(sorted(strays))}.")
+        if self.network is not None and routes is not None:
+            result.warnings.extend(mismatches(self.network, routes))
         with storage.replacing(options.out, keep=self._inputs), staged(options.out) as scratch:
             if isinstance(options, Running):
                 self._export(result, routes, scratch)
             storage.write(scratch, result.tables, result.summary, result.draws)
-            if not isinstance(options, Running) and storage.job_in(options.out) not in (None, "routes", "check"):
+            if not isinstance(options, Running) and holds_an_estimate:
                 # The folder's summary belongs to an estimator's result, which must stay whole.
                 (scratch / "summary.json").rename(scratch / f"{job}_summary.json")
             self._protect(path.name for path in scratch.iterdir())

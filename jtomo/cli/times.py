@@ -7,8 +7,7 @@ from typing import Annotated, Literal
 from typer import Option
 
 from jtomo.base.errors import InputError
-from jtomo.cli.flows import RoutesFile
-from jtomo.cli.options import OnLinks, with_shared_options
+from jtomo.cli.options import OnLinks, RoutesFile, with_shared_options
 
 DEMO = "Simulated trips on the nine-link network of Yin, Wang, Wang and Adams (2015).", {}
 
@@ -19,9 +18,13 @@ def times(
     *,
     routes: RoutesFile,
     trips: Annotated[Path, Option(help="A table of origin, destination, perhaps route, and entry, exit or duration.")],
-    method: Literal["mixture", "hard", "split"] = "mixture",
-    distribution: Literal["normal", "lognormal"] = "normal",
-    interval: Literal["fisher", "profile"] = "fisher",
+    method: Annotated[Literal["mixture", "hard", "split"], Option(help="mixture is the most accurate.")] = "mixture",
+    distribution: Annotated[
+        Literal["normal", "lognormal"], Option(help="lognormal suits skewed link times.")
+    ] = "normal",
+    interval: Annotated[
+        Literal["fisher", "profile"], Option(help="profile is slower, and need not be symmetric.")
+    ] = "fisher",
     robust: Annotated[bool, Option("--robust", help="Discount trips that look like stops or errors.")] = False,
     time_of_day: Annotated[str | None, Option(help="Also fit the periods that begin at 7,9:30,16 or hourly.")] = None,
     skip_invalid: Annotated[bool, Option("--skip-invalid", help="Drop and count invalid trips.")] = False,

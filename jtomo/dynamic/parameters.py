@@ -14,7 +14,7 @@ OWN_SD, CROSS_SD = 0.3, 0.3
 USUAL_COUNT_ERROR = 0.05
 # The median and the sd of the prior of each shared parameter: artanh of the four memories, then log of the scales.
 _MEDIANS = np.r_[np.full(4, 0.6), np.log([0.15, 0.15, 0.15, 0.1, 1.0, 0.1])]
-_SPREADS = np.r_[np.full(4, 0.6), 1.0, 1.0, 1.0, 1.0, 1.5, 1.0]
+SHARED_SPREADS = np.r_[np.full(4, 0.6), 1.0, 1.0, 1.0, 1.0, 1.5, 1.0]
 SHARED = len(_MEDIANS)
 
 
@@ -94,7 +94,7 @@ class Prior(eqx.Module):
 
     def log_density(self, position: Float[Array, " size"]) -> Float[Array, ""]:
         shared, error, noise, own, cross = self._split(position)
-        normal = jnp.concatenate([(shared - _MEDIANS) / _SPREADS, own, cross])
+        normal = jnp.concatenate([(shared - _MEDIANS) / SHARED_SPREADS, own, cross])
         log_variances = jnp.r_[error, noise]
         density = -(normal**2).sum() / 2 - VARIANCE_SHAPE * (log_variances + jnp.exp(-log_variances)).sum()
         return density + self.log_stability(self.parameters(position).transition)

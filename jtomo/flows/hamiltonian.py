@@ -18,7 +18,7 @@ from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.incidence import correction, reconcile
 from jtomo.flows.laplace import Whitening, first_guess, linearised_at
-from jtomo.flows.likelihood import NormalLikelihood
+from jtomo.flows.likelihood import GroupLikelihood
 from jtomo.flows.model import ORIGIN_SD, OVERALL_SPREAD, SCALE_SPREAD, Scales
 from jtomo.flows.reporting import Fit, fit_from_draws
 from jtomo.flows.task import FlowTask
@@ -41,7 +41,7 @@ def _log_mean(coordinate: Float[Array, " group"]) -> tuple[Float[Array, " group"
 class _Posterior(Target):
     """A position holds the whitened group means, the growth effects, and the logarithms of the learned scales."""
 
-    likelihood: NormalLikelihood
+    likelihood: GroupLikelihood
     whitening: Whitening
     origin: Float[AnyArray, " group"]
     unit: Float[AnyArray, ""]
@@ -68,7 +68,7 @@ class _Posterior(Target):
         sds = jnp.append(OVERALL_SPREAD, scales[ORIGIN_SD:])[self.effect_kind]
         offsets = position[len(position) - len(self.learned) :] / SCALE_SPREAD[list(self.learned)]
         hyper = -(offsets @ offsets + ((effects / sds) ** 2).sum()) / 2 - jnp.log(sds).sum()
-        return density.sum() + hyper + self.likelihood.of_groups(jnp.exp(log_means), scales[1], scales[2])
+        return density.sum() + hyper + self.likelihood(jnp.exp(log_means), scales[1], scales[2])
 
     def monitor(self, position: Array) -> Array:
         return jnp.append(jnp.exp(self._unpack(position)[0]), position[len(self.origin) :])
@@ -112,7 +112,7 @@ def sample_means(task: FlowTask) -> Fit:
     origin = inner + special.wrightomega(-inner)
     slope = special.expit(inner) * (1 + np.exp(-origin)) / weight
     target = _Posterior(
-        NormalLikelihood(model),
+        GroupLikelihood(model),
         Whitening.of(linearised_at(model, hyper, means), np.sqrt(1 + shape), slope),
         origin,
         np.array(1 / weight),

@@ -15,7 +15,7 @@ from jtomo.base.linear import gram
 from jtomo.base.tables import Estimates, from_gamma, stack
 from jtomo.flows.hyper import HyperFit
 from jtomo.flows.incidence import Incidence
-from jtomo.flows.likelihood import NormalLikelihood
+from jtomo.flows.likelihood import GroupLikelihood
 from jtomo.flows.linearised import Linearised
 from jtomo.flows.model import FlowModel
 from jtomo.flows.reporting import Fit, parameters_at_mode, predictive
@@ -94,11 +94,11 @@ class Laplace(NamedTuple):
 @jax.jit
 @jax.value_and_grad
 def _loss(
-    white: Array, origin: Array, whitening: Whitening, likelihood: NormalLikelihood, shape: Array, scales: Array
+    white: Array, origin: Array, whitening: Whitening, likelihood: GroupLikelihood, shape: Array, scales: Array
 ) -> Array:
     change = whitening(likelihood.incidence, white)
     prior = shape * change - scales[0] * origin * jnp.expm1(change)
-    return -prior.sum() - likelihood.of_groups(origin * jnp.exp(change), scales[1], scales[2])
+    return -prior.sum() - likelihood(origin * jnp.exp(change), scales[1], scales[2])
 
 
 _apply = jax.jit(Whitening.__call__)
@@ -107,7 +107,7 @@ _apply = jax.jit(Whitening.__call__)
 def find_mode(task: FlowTask) -> Fit:
     model, hyper, level, clock = task.model, task.hyper, task.level, task.clock
     scales = hyper.scales
-    likelihood = jax.device_put(NormalLikelihood(model))
+    likelihood = jax.device_put(GroupLikelihood(model))
     fixed = likelihood, scales.prior_weight * model.grouped(hyper.around.centre), np.array(scales, float)
     means = first_guess(model, hyper)
     converged = False

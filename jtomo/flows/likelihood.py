@@ -8,7 +8,6 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtomo.base.arrays import AnyArray
-from jtomo.base.counts import Learnable
 from jtomo.flows.incidence import Incidence, masked_covariance
 from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
@@ -35,38 +34,22 @@ def _log_kernel_change(values: tuple[Array, Array], changes: tuple[Array, Array]
     return -residual @ solved / 2 - jnp.log(jnp.diag(factor)).sum(), change
 
 
-class NormalLikelihood(eqx.Module):
-    """y_t ~ Normal(Aθ, (1 + α) A diag(θ) Aᵀ + diag(sd_t²) + I/12), which is close where counts are above about 10.
-
-    It is a pure function of the route means θ, for `jit`, `vmap`, `grad` and `numpyro.factor`. Exact counts that the
-    others imply are left out.
-    """
+class GroupLikelihood(eqx.Module):
+    """The likelihood as the estimators use it: a function of the means of groups of routes."""
 
     incidence: Incidence
     group_of: Int[AnyArray, " route"]
     counts: Float[AnyArray, "period link"]
     fixed_sd: Float[AnyArray, "period link"]
     error_base: Float[AnyArray, "period link"]
-    count_error: Float[AnyArray, ""]
 
-    def __init__(self, problem: FlowProblem | FlowModel, count_error: Learnable = 0.0) -> None:
-        model = problem if isinstance(problem, FlowModel) else FlowModel.of(problem, count_error=count_error)
-        if model is not problem:
-            System(model).check(whole=False)
+    def __init__(self, model: FlowModel) -> None:
         self.incidence = Incidence.of(model.incidence)
         self.group_of = model.group_of
         self.fixed_sd, self.error_base = model.fixed_sd, model.error_base
-        self.count_error = np.array(float(model.scales.count_error))
         self.counts = np.where(model.informative, model.counts.values, np.nan)
 
     def __call__(
-        self, route_means: Float[ArrayLike, " route"], dispersion: ArrayLike = 0.0, count_error: ArrayLike | None = None
-    ) -> Float[Array, ""]:
-        """The log-likelihood. `count_error` replaces the relative error that was given to the constructor, unless that was 0."""
-        grouped = jax.ops.segment_sum(route_means, self.group_of, self.incidence.shape[1])
-        return self.of_groups(grouped, dispersion, self.count_error if count_error is None else count_error)
-
-    def of_groups(
         self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike
     ) -> Float[Array, ""]:
         expected = self.incidence.times(means)
@@ -81,3 +64,28 @@ class NormalLikelihood(eqx.Module):
             )
 
         return jax.vmap(one_period)(self.counts, self.fixed_sd + jnp.asarray(count_error) * self.error_base).sum()
+
+
+class NormalLikelihood(eqx.Module):
+    """y_t ~ Normal(Aθ, (1 + α) A diag(θ) Aᵀ + diag(sd_t²) + I/12), which is close where counts are above about 10.
+
+    It is a pure function of the route means θ, for `jit`, `vmap`, `grad` and `numpyro.factor`. Exact counts that the
+    others imply are left out.
+    """
+
+    _of_groups: GroupLikelihood
+    _count_error: Float[AnyArray, ""]
+
+    def __init__(self, problem: FlowProblem, count_error: float = 0.0) -> None:
+        """`count_error` is the relative sd of the counts that have no `sd` of their own."""
+        model = FlowModel.of(problem, count_error=count_error)
+        System(model).check(whole=False)
+        self._of_groups = GroupLikelihood(model)
+        self._count_error = np.array(float(model.scales.count_error))
+
+    def __call__(
+        self, route_means: Float[ArrayLike, " route"], dispersion: ArrayLike = 0.0, count_error: ArrayLike | None = None
+    ) -> Float[Array, ""]:
+        """The log-likelihood. `count_error` replaces the relative error that was given to the constructor, unless that was 0."""
+        grouped = jax.ops.segment_sum(route_means, self._of_groups.group_of, self._of_groups.incidence.shape[1])
+        return self._of_groups(grouped, dispersion, self._count_error if count_error is None else count_error)

@@ -7,16 +7,22 @@ from jaxtyping import Array, ArrayLike
 
 from jtomo.matrix.balancing import Balanced, default_tolerance, furness
 
+_MOST_PASSES = 200_000
 
-@jax.jit
-def joint_mode(
-    counts: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, allowed: ArrayLike = True, passes: int = 200_000
-) -> Balanced:
+
+def joint_mode(counts: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, allowed: ArrayLike = True) -> Balanced:
     """The matrix T that is its own Furness fit to the proportions p ∝ T + counts.
 
     `counts` is the survey plus the Dirichlet concentration less 1, and must not be negative. Each pass updates the
     proportions and scales the rows and columns once. A small survey needs many passes. It is not differentiable.
     """
+    return approach_mode(counts, departures, arrivals, allowed, _MOST_PASSES)
+
+
+@jax.jit
+def approach_mode(
+    counts: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, allowed: ArrayLike, passes: int
+) -> Balanced:
     dtype = jnp.result_type(float)
     rows, columns = (jnp.asarray(totals, dtype) for totals in (departures, arrivals))
     start = jnp.where(jnp.asarray(allowed), jnp.outer(rows, columns) / rows.sum(), 0)

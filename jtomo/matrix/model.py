@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jtomo.base.errors import InputError, warning_if
 from jtomo.lattice.line import Weights
-from jtomo.matrix.extended_furness import joint_mode
+from jtomo.matrix.extended_furness import approach_mode
 from jtomo.matrix.options import ModelOptions
 from jtomo.matrix.point import fit_point, unused
 from jtomo.matrix.region import Grid, Region
@@ -66,7 +66,7 @@ def dirichlet_model(region: Region, options: ModelOptions) -> Model:
     shape = np.full(region.support.shape, options.concentration) + (0 if region.survey is None else region.survey)
     # At this saddle point the negative binomial laws below differ from those weights by zone factors alone.
     margins = region.departures.astype(float), region.arrivals.astype(float)
-    expected = np.asarray(joint_mode(shape, *margins, region.support, _ANCHOR_PASSES).trips)
+    expected = np.asarray(approach_mode(shape, *margins, region.support, _ANCHOR_PASSES).trips)
     dispersion = region.total / shape[region.support].sum()
     anchor = weights_of(expected.reshape(-1, 1)).anchor
     return Model(
