@@ -3,12 +3,21 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be limited)
+from threadpoolctl import threadpool_limits
 
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     """Most tests spend their time compiling. Those that run for long are marked `optimised`."""
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    """BLAS's idle threads spin, and would starve the other worker."""
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 @pytest.fixture

@@ -115,6 +115,7 @@ def test_lags_recover_the_freeway_flows_better():
 
 
 @pytest.mark.parametrize(("case", "season", "share"), [("bengaluru_dynamic", 17, 0.9), ("bell_labs", 1, 1.0)])
+@pytest.mark.optimised
 def test_real_series_beat_fitting_each_period_alone(shared_data, case, season, share):
     problem, truth = read_case(shared_data(f"public/{case}"))
     result = estimate(problem, sampling=ONE_START)

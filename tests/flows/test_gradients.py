@@ -32,7 +32,7 @@ def test_the_normal_likelihood_is_the_dense_gaussian_and_has_right_gradients():
 def test_redundant_exact_counts_add_nothing():
     matrix = np.array([[1, 0], [0, 1], [1, 1]])
     means = np.array([400.0, 700])
-    slopes = jax.grad(NormalLikelihood(FlowProblem.from_arrays(matrix, [420, 650, 1070])))(means)
+    slopes = jax.jit(jax.grad(NormalLikelihood(FlowProblem.from_arrays(matrix, [420, 650, 1070]))))(means)
     assert np.asarray(slopes) == pytest.approx(np.array([420, 650]) / means - 1, abs=3e-3)
 
 
@@ -64,7 +64,7 @@ def test_logit_dispersion_and_demand_are_recovered(optimiser):
     assert np.asarray(truth()) == pytest.approx(
         np.r_[900 * shares[:3] / shares[:3].sum(), 400 * shares[3:] / shares[3:].sum()]
     )
-    check_grads(lambda value: LogitRouteChoice(routes, costs, np.array([900, 400]), value)(), (0.3,), order=1)
+    check_grads(jax.jit(lambda value: LogitRouteChoice(routes, costs, np.array([900, 400]), value)()), (0.3,), order=1)
     counts = np.random.default_rng(0).poisson(truth(), (20, 5)) @ routes.incidence().T
     likelihood = NormalLikelihood(FlowProblem(routes, Counts(routes.links, range(20), counts.astype(float))))
 
@@ -75,9 +75,11 @@ def test_logit_dispersion_and_demand_are_recovered(optimiser):
 
     fit = calibrate(start, likelihood, optimiser, starts=4, steps=600)
     logs = np.log(np.r_[fit.model.demand, fit.model.dispersion])
-    curvature = jax.hessian(
-        lambda logs: -likelihood(LogitRouteChoice(routes, costs, jnp.exp(logs[:2]), jnp.exp(logs[2]))())
-    )(logs)
+
+    def loss(logs):
+        return -likelihood(LogitRouteChoice(routes, costs, jnp.exp(logs[:2]), jnp.exp(logs[2]))())
+
+    curvature = jax.jit(jax.hessian(loss))(logs)
     assert fit.converged
     assert (np.abs(logs - np.log([900, 400, 0.3])) < 4 * np.sqrt(np.diag(np.linalg.inv(curvature)))).all()
     assert fit.models.log_demand.shape == (4, 2)
