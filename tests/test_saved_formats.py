@@ -1,31 +1,56 @@
-"""What a release saved must open in every later one. The files in tests/data/format_1 are never rewritten."""
+"""What a release saved must open in every later one. The files in tests/data/format_1 are never rewritten.
+
+Each sampler's folder holds the result and the checkpoint of a run below, interrupted after some of its draws.
+"""
 
 import shutil
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jtomo
 from tests.oracles import DATA, EXAMPLES, read_case
 
 SAVED = DATA / "format_1"
+SERIES = jtomo.dynamic.DynamicProblem.from_arrays([[1, 1], [0, 1]], [[9, 7], [12, 8], [7, np.nan]], [[2, 7]])
+MARGINS = jtomo.matrix.MatrixProblem.from_arrays([50, 30], [20, 25, 35], [[1, 4, 7], [5, 2, 3]], [[7, 0, 1], [2, 9, 0]])
+RUNS = {
+    "flows": (partial(jtomo.flows.estimate, read_case(EXAMPLES / "flows"), prior_weight=0.5), "route_mean"),
+    "matrix": (partial(jtomo.matrix.estimate, MARGINS), "trips"),
+    "dynamic": (partial(jtomo.dynamic.estimate, SERIES, method="gibbs"), "route_flow"),
+}
 
 
-def test_a_saved_result_opens_whole(tmp_path):
-    result = jtomo.Result.load(SAVED)
-    assert (result.summary["format"], result.converged, len(result.tables)) == (1, False, 7)
-    assert result["route_means"]["estimate"].to_numpy() == pytest.approx(
-        result.draws["route_mean"].mean(["chain", "draw"])
-    )
+@pytest.mark.parametrize("job", [*RUNS, "times"])
+def test_a_saved_result_opens_whole(job, tmp_path):
+    result = jtomo.Result.load(SAVED / job)
+    assert (result.summary["format"], result.summary["job"], result.converged) == (1, job, job == "times")
+    assert set(result.tables) == {path.stem for path in (SAVED / job).glob("*.csv")}
+    for name, table in result.tables.items():
+        written = pd.read_csv(SAVED / job / f"{name}.csv")
+        assert table.shape == written.shape
+        if "estimate" in table:
+            np.testing.assert_allclose(table["estimate"], written["estimate"].astype(float))
+    assert (result.draws is not None) == (job in RUNS)
     jtomo.report.write_report(result, tmp_path / "report.html")
-    assert "was interrupted" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ("was interrupted" in (tmp_path / "report.html").read_text(encoding="utf-8")) == (job in RUNS)
 
 
-def test_a_saved_checkpoint_resumes(tmp_path):
-    checkpoint = shutil.copy(SAVED / "checkpoint.npz", tmp_path)
-    before = jtomo.Result.load(SAVED).draws["route_mean"]
-    sampling = jtomo.Sampling(chains=8, draws=16, checkpoint=checkpoint, resume=True)
-    result = jtomo.flows.estimate(read_case(EXAMPLES / "flows"), prior_weight=0.5, sampling=sampling)
-    assert result.draws.sizes["draw"] == 16
-    assert np.array_equal(result.draws["route_mean"][:, : before.sizes["draw"]], before)
-    assert np.nanmax(result["link_flows"]["geh"]) == 0
+def test_a_saved_result_still_answers_questions():
+    result = jtomo.Result.load(SAVED / "times")
+    assert jtomo.times.route_distribution(result, "1 2").mean() == pytest.approx(
+        result["link_times"]["estimate"][:2].sum()
+    )
+
+
+@pytest.mark.parametrize("job", RUNS)
+def test_a_saved_checkpoint_resumes(job, tmp_path):
+    estimate, variable = RUNS[job]
+    before = jtomo.Result.load(SAVED / job).draws[variable]
+    checkpoint = shutil.copy(SAVED / job / "checkpoint.npz", tmp_path)
+    after = estimate(sampling=jtomo.Sampling(chains=8, draws=16, checkpoint=checkpoint, resume=True)).draws[variable]
+    assert 2 < before.sizes["draw"] < after.sizes["draw"] == 16
+    assert np.array_equal(after[:, : before.sizes["draw"]], before)
+    assert not np.array_equal(after[:, -1], before[:, -1])

@@ -49,13 +49,14 @@ def fingerprint(inputs: Any) -> str:
 def _pieces(value: Any) -> Iterator[bytes]:
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        value = {name: item for name, item in value.items() if name != "source" and item is not None}
+        value.pop("source", None)
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("list")
     if sparse.issparse(value):
         value = sparse.find(value)
     if isinstance(value, Mapping):
-        value = sorted(value.items())
+        # Leaving None out lets a later release add an option or a field without voiding earlier checkpoints.
+        value = sorted((name, item) for name, item in value.items() if item is not None)
     if isinstance(value, np.ndarray | jax.Array):
         array = np.asarray(value)
         yield f"{array.shape}".encode()

@@ -1,5 +1,7 @@
 """The `jtomo` command. Nothing heavy is imported until a command runs, so that help comes at once."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -12,6 +14,8 @@ from jtomo.cli.flows import flows
 from jtomo.cli.matrix import matrix
 from jtomo.cli.routes import routes
 from jtomo.cli.times import times
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     help="Network tomography for transport: flows, trip matrices and travel times, with honest uncertainty.",
@@ -26,6 +30,9 @@ for command in (flows, matrix, dynamic, times, routes, check, demo):
 
 def main() -> None:
     """Exit with 0 when done, 2 on bad input, and 3 with results that have not converged."""
+    # Importing and tracing make millions of objects that live on. Searching them for garbage costs a short run a second.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="jtomo")
     except InputError as error:
