@@ -15,6 +15,8 @@ from pyarrow import compute
 from jtomo.base.clock import MICROSECONDS_A_DAY
 from jtomo.io.table import Table
 
+# The numbers that are taken for a spreadsheet's dates: 1968 to 2105.
+SPREADSHEET_DAYS = 25_000, 75_000
 _HOUR = 3_600_000_000
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?"
 # This never needs to look back, which makes it three times as fast as a pattern that also parts the date from the hour.

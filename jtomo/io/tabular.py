@@ -1,5 +1,6 @@
 """The one table reader: any supported file or DataFrame, to a `Table` with a schema's columns."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,9 @@ from jtomo.io.schema import Schema, plain
 from jtomo.io.table import Table
 
 _TOTALS = ("total", "totals", "sum", "grandtotal")
+_UNIT = r"(?:veh(?:icles)?|pcu|trips|persons|pax|s|sec(?:onds)?|min(?:utes)?|h(?:r|ours?)?|day|m|km|mi(?:les)?|%)"
+# What a row of units holds: a unit, one over another, anything in brackets, or nothing.
+_IN_UNITS_ROW = re.compile(rf"(?i){_UNIT}(?: ?/ ?{_UNIT})?|[(\[].*[)\]]|-?")
 
 
 def read_table(source: Input, schema: Schema, reading: Reading, content: bytes | None = None) -> Table:
@@ -46,7 +50,7 @@ def _fit(schema: Schema, headers: Sequence[str]) -> float:
 
 
 def _without_clutter(grid: Grid, name: str, reading: Reading) -> Grid:
-    """Drop spaces round cells, empty rows and columns, repeats of the header, and a last row of totals."""
+    """Drop spaces round cells, empty rows and columns, repeats of the header, a row of units, and a last row of totals."""
     headers = [header.strip() for header in grid.headers]
     cells = pd.DataFrame({place: grid.cells[place].str.strip() for place in grid.cells})
     filled = (cells != "").to_numpy()
@@ -61,10 +65,18 @@ def _without_clutter(grid: Grid, name: str, reading: Reading) -> Grid:
     cells = cells[used].set_axis(range(len(used)), axis=1)
     repeats = np.all([(cells[place] == header).to_numpy() for place, header in enumerate(headers)], axis=0)
     cells = cells[filled.any(axis=1) & ~repeats]
+    if len(cells) > 1 and _holds_units(cells.iloc[0].tolist()):
+        reading.notes.append(f"{name}, row {cells.index[0]}: left out as a row of units. No value was converted.")
+        cells = cells.iloc[1:]
     if len(cells) > 1 and plain(cells.iloc[-1, 0]) in _TOTALS:
         reading.notes.append(f"{name}, row {cells.index[-1]}: left out as a row of totals.")
         cells = cells.iloc[:-1]
     return Grid(headers, cells, grid.delimiter)
+
+
+def _holds_units(row: list[str]) -> bool:
+    """A full row of words such as `m` and `s` may be a route, so it is kept."""
+    return all(_IN_UNITS_ROW.fullmatch(cell) for cell in row) and not all(cell.isalpha() for cell in row)
 
 
 def _columns(grid: Grid, schema: Schema, name: str) -> pd.DataFrame:

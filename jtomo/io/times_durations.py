@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jtomo.base.clock import MICROSECONDS_A_DAY
 from jtomo.io import numbers
-from jtomo.io.stamps import Stamps, read_stamps
+from jtomo.io.stamps import SPREADSHEET_DAYS, Stamps, read_stamps
 from jtomo.io.table import Table
 from jtomo.times.problem import LONGEST
 
@@ -126,7 +126,11 @@ def _instants(table: Table, columns: list[str]) -> list[Stamps]:
     if 1e11 < typical < 1e13:
         unit = 1e3
         table.reading.notes.append(f"{table.name}: read the stamps as milliseconds from 1970.")
-    elif 25_000 < typical < 75_000 and len(columns) == 2 and 0 < np.nanmedian(values[1] - values[0]) < 0.25:
+    elif (
+        SPREADSHEET_DAYS[0] < typical < SPREADSHEET_DAYS[1]
+        and len(columns) == 2
+        and 0 < np.nanmedian(values[1] - values[0]) < 0.25
+    ):
         values = np.round(values * 86_400, 3)
         table.reading.notes.append(f"{table.name}: read the stamps as a spreadsheet's days.")
     unreadable = ~(np.abs(values * unit) < 2**62)

@@ -52,6 +52,8 @@ SAVED = {
     "title": "Counts, May 2025; all links\n\n" + CLEAN,
     "empty rows and columns": ",,,\n,link,count,\n,007,1279,\n\n,,,\n,7,0,\n,NA,12345.5,\n,École,,\n\n",
     "headers": CLEAN.replace("link,count", " Link ID , Volume (veh/h)"),
+    "units": CLEAN.replace("count\n", "count\n,veh/h\n"),
+    "bracketed units": CLEAN.replace("count\n", "count\n[id],(1/h)\n"),
     "thousands": 'link,count\n007,"1,279"\n7,0\nNA,"12,345.5"\nÉcole,n/a',
     "german thousands": "link;count\n007;1.279\n7;0\nNA;12.345,5\nÉcole;-\n",
     "spaced thousands": "link;count\n007;1\u00a0279\n7;0\nNA;12'345.5\nÉcole;\n",
@@ -148,6 +150,18 @@ def test_periods_are_ordered_by_value(write, periods):
     )
     assert list(pd.to_datetime(counts.periods, format="ISO8601").hour) == [6, 18]
     assert np.array_equal(counts.values, [[3, np.nan], [1, 2]], equal_nan=True)
+
+
+def test_a_spreadsheets_numbers_for_dates_are_stamps_but_whole_numbers_are_not(write):
+    counts, _ = read_counts(write("a.csv", "period;a\n45734;3\n45733,3333333333;1\n45733,375;2\n"), Reading(), True)
+    assert counts.periods == ["2025-03-17 08:00", "2025-03-17 09:00", "2025-03-18 00:00"]
+    assert counts.values.ravel().tolist() == [1, 2, 3]
+    assert read_counts(write("b.csv", "period,a\n45733,1\n45734,2\n"), Reading())[0].periods == [45733, 45734]
+
+
+def test_a_route_whose_ids_look_like_units_is_kept(write):
+    routes = write("routes.csv", "route,origin,destination,links\nm,s,h,km\nx,s,h,a\n")
+    assert jtomo.read_flows(routes, pd.DataFrame({"link": ["km"], "count": [4]})).routes.ids == ["m", "x"]
 
 
 def test_whole_number_periods_are_not_ordered_as_text(write):
