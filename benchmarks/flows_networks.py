@@ -1,14 +1,17 @@
-"""`flows` on real networks: a metro whose true flows are known, and a city beside Path4GMNS."""
+"""`flows` on real networks: a metro whose true flows are known, a city beside Path4GMNS, and two that mix slowly."""
 
 import argparse
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import jtomo
 from benchmarks.common import command, data, measured, show
 from jtomo.base.tables import geh
 
@@ -72,13 +75,47 @@ def city(folder: Path, out: Path) -> None:
     show(f"gmns_chicago, with {len(held_out)} of {len(measurements)} counts held out", rows)
 
 
+def settle(name: str, files: list[Any], out: Path, *options: str) -> None:
+    """The default sampler, until it has converged or has had its ten minutes."""
+    cost = command("flows", *files, *options, "--quiet", "--out", out)
+    summary = jtomo.Result.load(out).summary
+    show(" ".join([name, *options]), [cost | {name: summary[name] for name in ("converged", "max_rhat", "min_ess")}])
+
+
+def wildau(folder: Path, out: Path) -> None:
+    routes = folder / "routes.rou.xml"
+    settle("sumo_wildau", ["--routes", routes, "--prior", routes, "--counts", folder / "edgedata.xml"], out)
+
+
+def five_days(folder: Path, out: Path, model: str) -> None:
+    files = [
+        "--routes",
+        folder / "routes.csv",
+        "--prior",
+        folder / "prior.csv",
+        "--counts",
+        folder / "counts_five_days.csv",
+    ]
+    settle("Leicester's five days", files, out, f"--model={model}")
+
+
+PARTS = {
+    "mcmc": ("public/bengaluru_flows", partial(metro, method="mcmc")),
+    "map": ("public/bengaluru_flows", partial(metro, method="map")),
+    "city": ("formats/gmns_chicago", city),
+    "wildau": ("formats/sumo_wildau", wildau),
+    "days": ("public/leicester", partial(five_days, model="poisson")),
+    "days-negbin": ("public/leicester", partial(five_days, model="negbin")),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="any of: mcmc, map, city")
-    for part in parser.parse_args().parts or ["mcmc", "map", "city"]:
-        if folder := data("formats/gmns_chicago" if part == "city" else "public/bengaluru_flows"):
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}")
+    for case, measure in (PARTS[part] for part in parser.parse_args().parts or PARTS):
+        if folder := data(case):
             with tempfile.TemporaryDirectory() as out:
-                city(folder, Path(out)) if part == "city" else metro(folder, Path(out), part)
+                measure(folder, Path(out))
 
 
 if __name__ == "__main__":

@@ -36,13 +36,15 @@ def run(lines: int, *options: str) -> dict[str, float]:
 
 
 def main() -> None:
-    cores, rows = sorted(os.sched_getaffinity(0)), []
-    for number in (1, 2):
+    cores, seconds = sorted(os.sched_getaffinity(0)), {1: [], 2: []}
+    # They take turns, so that a slow spell of the machine falls on both.
+    for number in (1, 2) * 5:
         os.sched_setaffinity(0, cores[:number])
-        rows.append({"cores": number} | run(1, "--chains=256", "--draws=128"))
-        rows[-1]["efficiency"] = rows[0]["sampling s"] / rows[-1]["sampling s"] / number
+        seconds[number].append(run(1, "--chains=256", "--draws=128")["sampling s"])
     os.sched_setaffinity(0, cores)
-    show("The same 256 chains on one core and on two", rows)
+    one, two = np.median(seconds[1]), np.median(seconds[2])
+    row = {"one core s": one, "two cores s": two, "efficiency": one / two / 2}
+    show("The same 256 chains on one core and on two, the middle of five runs", [row])
     show(
         "The default run, to convergence",
         [{"method": method} | run(lines, f"--method={method}") for method in ("mcmc", "map") for lines in (1, 10)],
