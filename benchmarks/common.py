@@ -15,6 +15,13 @@ import pandas as pd
 from jtomo.cli.runtime import use_all_cores
 
 ROOT = Path(__file__).parent.parent
+# A process's peak memory starts at its parent's, so a small process of its own starts each one that is measured.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, status)
+"""
 
 
 def data(case: str) -> Path | None:
@@ -42,11 +49,16 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
 
 def measured(command: list[Any], **environment: str) -> dict[str, float]:
     """The wall time, peak memory and exit status of a process."""
-    began = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), env=os.environ | environment, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return {"seconds": time.perf_counter() - began, "GB": gigabytes, "exit": os.waitstatus_to_exitcode(status)}
+    launcher = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
+    printed = subprocess.run(
+        launcher, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
+    seconds, peak, status = printed.split()
+    return {
+        "seconds": float(seconds),
+        "GB": int(peak) / (1e9 if sys.platform == "darwin" else 1e6),
+        "exit": int(status),
+    }
 
 
 def command(*arguments: Any) -> dict[str, float]:

@@ -53,7 +53,8 @@ def main() -> None:
         show(title, [speed(case, folder, chains, smallest) for chains in arguments.chains])
         with tempfile.TemporaryDirectory() as out:
             files = [f"--{path.stem}={path}" for path in inputs(folder)]
-            show("The whole command", [command("flows", *files, "--prior-weight", CASES[case][0], "--out", out)])
+            runs = [command("flows", *files, "--prior-weight", CASES[case][0], "--out", out) for _ in range(3)]
+            show("The whole command, three times", runs)
 
 
 if __name__ == "__main__":
