@@ -1,10 +1,13 @@
 import os
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be limited)
 from threadpoolctl import threadpool_limits
+
+from jtomo.cli import main
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +52,22 @@ def write(tmp_path):
         return tmp_path / name
 
     return write_file
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Run the command in this process, and give its exit status, its output and its errors."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jtomo", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture(autouse=True, scope="module")

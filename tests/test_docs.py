@@ -1,29 +1,70 @@
-"""Every Python example in the manual runs, and every link leads somewhere."""
+"""Every example in the manual runs, and every link leads somewhere."""
 
 import re
+import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
 
 import jtomo
+from tests.io.test_formats import SUMO
+from tests.oracles import DATA
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Commands that need a cluster, or that CI and the other tests run in their own way.
+NOT_RUN = ("make ", "pip install", "python -m ", "srun ", "jtomo flows ... ")
+# What the SUMO example expects its reader to have.
+SUMO_FILES = {
+    "town.net.xml": SUMO,
+    "routes.rou.xml": '<routes><route id="r" edges="in -long#1 out"/><flow id="f" route="r" number="40"/></routes>',
+    "edgedata.xml": '<data><interval begin="0"><edge id="out" count="52"/></interval></data>',
+}
 
 
-def examples(page):
-    return re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text(encoding="utf-8"))
+def examples(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def commands(page):
+    lines = "".join(examples(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True) for line in lines if not line.startswith(NOT_RUN)]
+
+
+def with_speed(page):
+    """Pages that sample to convergence repay XLA's optimisations."""
+    marks = [pytest.mark.optimised] if page.stem in ("README", "flows", "matrix") else []
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [with_speed(page) for page in PAGES if examples(page, "python")])
+def test_examples_run(page, command, tmp_path, write, monkeypatch):
     (tmp_path / "jtomo").symlink_to(Path(jtomo.__file__).parent)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
     names = {"__name__": "__main__"}
-    for example in examples(page):
+    for example in examples(page, "python"):
         exec(compile(example, str(page), "exec"), names)
     assert "result" not in names or names["result"].converged
+
+    for name, content in SUMO_FILES.items():
+        write(name, content)
+    for program, *arguments in commands(page):
+        if program == "cd":
+            monkeypatch.chdir(*arguments)
+        elif program == "jtomo":
+            status, _, errors = command(*arguments)
+            assert status == 0, errors
+        else:
+            subprocess.run(" ".join([program, *arguments]), shell=True, check=True)
+
+
+def test_every_flag_in_the_manual_exists():
+    recorded = (DATA / "public_api.txt").read_text(encoding="utf-8")
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.stem not in ("benchmarks", "papers"))
+    flags = set(re.findall(r"(?<=[ `])--[a-z][a-z-]+", manual))
+    # `--matrix` is another name for `--sheet`.
+    assert flags - set(re.findall(r"--[a-z-]+", recorded)) == {"--matrix"}
+    assert all(examples(page, "python") for page in PAGES if commands(page)), "a page's commands would not be run"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,27 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jtomo.cli import main
 from tests.oracles import EXAMPLES
 
 ROUTES = "route,origin,destination,links\nx,A,B,a\ny,A,C,a b\nz,B,C,b c\n"
 REGENT_ROAD = [f"--{name}={EXAMPLES / 'flows' / name}.csv" for name in ("routes", "counts", "prior")]
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    """Run the command in this process, and give its exit status, its output and its errors."""
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jtomo", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_help_does_not_import_jax():
