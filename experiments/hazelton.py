@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from numpyro.diagnostics import effective_sample_size
-from scipy import linalg, special
+from scipy import special
 
 import jtomo
 from experiments.common import Experiment
@@ -30,6 +30,8 @@ TABLE_1 = pd.DataFrame(
     ["1-3", "1-4", "3-1", "3-4", "4-1", "4-3"],
 )
 DISPERSION = 1.92
+# The weight of the prior on the larger network.
+WEIGHT = 0.2
 
 
 def read(folder: Path) -> FlowProblem:
@@ -108,19 +110,31 @@ def larger_network() -> tuple[str, FlowProblem]:
     return "a generated corridor", FlowProblem.from_arrays(incidence, incidence @ generator.poisson(prior), prior)
 
 
-def random_directions(problem: FlowProblem, weight: float, start: np.ndarray, sweeps: int) -> np.ndarray:
+def null_basis(incidence: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Equation 12's U, with the first independent routes in this order as the swap space."""
+    swap = []
+    for route in order:
+        if np.linalg.matrix_rank(incidence[:, [*swap, route]]) > len(swap):
+            swap.append(route)
+    free = np.setdiff1d(order, swap)
+    null = np.eye(len(order))[:, free]
+    null[swap] = -np.linalg.lstsq(incidence[:, swap], incidence[:, free])[0]
+    return null
+
+
+def random_directions(problem: FlowProblem, start: np.ndarray, busiest_first: bool, sweeps: int) -> np.ndarray:
     """Airoldi and Blocker's (2013) sampler of real flows, with the likelihood taken on rounded ones as Hazelton did."""
     incidence = problem.routes.incidence(problem.counts.links).toarray()
     generator = np.random.default_rng(0)
     counted = incidence.any(axis=0)
-    null = linalg.null_space(incidence[:, counted])
-    shape = weight * problem.prior[counted]
-    flows = start[:, counted]
-    draws = []
+    flows, shape, draws = start[:, counted], WEIGHT * problem.prior[counted], []
+    null = null_basis(
+        incidence[:, counted], np.argsort(-flows.mean(axis=0)) if busiest_first else np.arange(len(shape))
+    )
 
     def density(flows: np.ndarray) -> np.ndarray:
         whole = np.rint(flows)
-        return (special.gammaln(whole + shape) - special.gammaln(whole + 1) - whole * np.log1p(weight)).sum(axis=1)
+        return (special.gammaln(whole + shape) - special.gammaln(whole + 1) - whole * np.log1p(WEIGHT)).sum(axis=1)
 
     for _ in range(sweeps):
         for _ in range(null.shape[1]):
@@ -139,17 +153,20 @@ def random_directions(problem: FlowProblem, weight: float, start: np.ndarray, sw
 def bases(experiment: Experiment) -> None:
     name, problem = larger_network()
     sweeps = experiment.size(500, 10)
-    runs = {"adaptive basis": flows_of(problem, 0.2, sweeps)}
-    runs["fixed basis"] = flows_of(problem, 0.2, sweeps, basis="fixed", proposal="uniform")
+    runs = {"adaptive basis": flows_of(problem, WEIGHT, sweeps)}
+    runs["fixed basis"] = flows_of(problem, WEIGHT, sweeps, basis="fixed", proposal="uniform")
     if not experiment.small:
-        runs["adaptive basis, published proposal"] = flows_of(problem, 0.2, sweeps, proposal="uniform")
-    # Each chain starts from the mean of an exact chain, which is inside the polytope.
-    runs["random directions"] = random_directions(problem, 0.2, runs["adaptive basis"].mean(axis=1), sweeps)
+        runs["adaptive basis, published proposal"] = flows_of(problem, WEIGHT, sweeps, proposal="uniform")
+    # Random directions cannot leave a face of the polytope, so they start inside it, halfway to the mode's flows.
+    inside = estimate(problem, method="map", prior_weight=WEIGHT)["route_flows"]["estimate"].to_numpy()
+    start = (runs["adaptive basis"][:, -1] + inside) / 2
+    for ordering, busiest_first in (("A", False), ("B", True)):
+        runs[f"random directions, ordering {ordering}"] = random_directions(problem, start, busiest_first, sweeps)
     seen = problem.routes.incidence(problem.counts.links).sum(axis=0) > 0
     busy = np.flatnonzero(seen & (problem.prior >= 10))
     table = pd.DataFrame({sampler: mixing(flows, busy) for sampler, flows in runs.items()}).T
     experiment.show(
-        f"Section 5.3 on {name}, routes of 10 or more. The paper ranks them adaptive, random, fixed.", table
+        f"Section 5.3 on {name}, routes of 10 or more. The paper ranks them adaptive, random B, random A, fixed.", table
     )
     figure = Figure((8, 1.7 * len(runs)), layout="constrained")
     route = busy[problem.prior[busy].argmax()]
