@@ -14,7 +14,7 @@ from tests.oracles import DATA
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Commands that need a cluster, or that CI and the other tests run in their own way.
-NOT_RUN = ("make ", "pip install", "python -m ", "srun ", "jtomo flows ... ")
+NOT_RUN = ("make ", ". .venv", "pip install", "python -m ", "srun ", "jtomo flows ... ")
 # What the SUMO example expects its reader to have.
 SUMO_FILES = {
     "town.net.xml": SUMO,
@@ -56,6 +56,11 @@ def test_examples_run(page, command, tmp_path, write, monkeypatch):
             assert status == 0, errors
         else:
             subprocess.run(" ".join([program, *arguments]), shell=True, check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_table_is_empty(page):
+    assert not re.search(r"(?m)^\|---.*\n(?!\|)", page.read_text(encoding="utf-8"))
 
 
 def test_every_flag_in_the_manual_exists():

@@ -15,6 +15,20 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + more
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def id_list(ids: str | Iterable[object]) -> list[str]:
+    """Ids as text. One text is one id, and not its letters."""
+    return [ids] if isinstance(ids, str) else [str(name) for name in ids]
+
+
+def check_type(name: str, value: object, kind: type, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is a {type(value).__name__}, not a {kind.__name__}. {remedy}")
+
+
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")

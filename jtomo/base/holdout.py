@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jtomo.base.counts import Counts
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, id_list, listing
 from jtomo.base.tables import geh
 
 
@@ -28,7 +28,7 @@ class Holdout(NamedTuple):
                 )
             number = min(max(round(which * len(counted)), int(which > 0)), max(len(counted) - 1, 0))
             which = [counted[place] for place in sorted(generator.choice(len(counted), number, replace=False))]
-        links = [which] if isinstance(which, str) else list(which)
+        links = id_list(which)
         if unknown := set(links) - set(counted):
             raise InputError(
                 f"holdout names link {listing(sorted(unknown))}, which has no count. Give counted links, or a share under 1."
@@ -40,6 +40,11 @@ class Holdout(NamedTuple):
     @property
     def fitted(self) -> Counts:
         return self.counts.only(~np.isin(self.counts.links, self.links)) if self.links else self.counts
+
+    @property
+    def details(self) -> dict[str, list[str]]:
+        """The entries for a result's summary."""
+        return {"held_out": self.links} if self.links else {}
 
     def restore(self, link_flows: pd.DataFrame) -> pd.DataFrame:
         """The table with the counts that the fit did not see put back, and marked."""

@@ -1,7 +1,7 @@
 """The result of any of the four jobs."""
 
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.metadata import version
@@ -34,7 +34,12 @@ class Result:
         return self.summary["warnings"]
 
     def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self.tables:
+            raise KeyError(f"There is no table {name!r}. This result has: {', '.join(self.tables)}.")
         return self.tables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.tables)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -51,7 +56,7 @@ class Result:
 
         Args:
             name: `estimates`, `series`, `link_times`, `matrix`, `trip_lengths`, `map`, `counts`, `prior` or `traces`.
-            network: For `map`, a network with coordinates.
+            network: For `map`, a network with coordinates, or its path.
             most: The most rows or panels, in the figures that show only the largest or the worst.
         """
         # Looked up when called, so that results do not depend on Matplotlib or on the layers above them.

@@ -16,7 +16,10 @@ from jtomo.base.errors import InputError
 
 @dataclass(frozen=True)
 class Routes:
-    """Routes by id, each with its two ends and its links in order. All ids are text."""
+    """Routes by id, each with its two ends and its links in order. All ids are text.
+
+    A path is a sequence of link ids, or one text with spaces between them.
+    """
 
     ids: Sequence[str]
     origins: Sequence[str]
@@ -26,6 +29,8 @@ class Routes:
     def __post_init__(self) -> None:
         if not len(self.ids) == len(self.origins) == len(self.destinations) == len(self.paths) > 0:
             raise InputError("Routes need one origin, one destination and one path for each id, and at least one id.")
+        if any(isinstance(path, str) for path in self.paths):
+            object.__setattr__(self, "paths", [path.split() if isinstance(path, str) else path for path in self.paths])
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -74,9 +74,15 @@ def job_in(folder: Path) -> str | None:
     return _files(folder)[0]
 
 
-def _files(folder: Path) -> tuple[str | None, set[str]]:
+def foreign(folder: Path, names: Iterable[str]) -> list[str]:
+    """Those of these files that are in the folder, though no summary there lists them."""
+    listed = {name for summary in folder.glob("*summary.json") for name in _files(folder, summary.name)[1]}
+    return [name for name in names if (folder / name).is_file() and name not in listed]
+
+
+def _files(folder: Path, summary_name: str = "summary.json") -> tuple[str | None, set[str]]:
     try:
-        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        summary = json.loads((folder / summary_name).read_text(encoding="utf-8"))
         names = {f"{Path(name).name}.csv" for name in summary["tables"]}
         return summary["job"], names | {"draws.nc"} if summary["has_draws"] else names
     except (OSError, ValueError, KeyError, TypeError):

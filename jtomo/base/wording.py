@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jtomo.base.errors import counted
 from jtomo.base.result import Result
 
 _MAIN_TABLES = {
@@ -52,4 +53,6 @@ def status(summary: dict[str, Any]) -> str:
     rhat, ess = summary["max_rhat"], summary["min_ess"]
     if rhat is None or ess is None:
         return f"{verdict}."
-    return f"{verdict}: largest R-hat {rhat:.3f} and smallest ESS {ess:,.0f}, over {summary['chains']:,} chains."
+    return (
+        f"{verdict}: largest R-hat {rhat:.3f} and smallest ESS {ess:,.0f}, over {counted(summary['chains'], 'chain')}."
+    )

@@ -116,7 +116,7 @@ def diagnose(cells: Cells) -> Diagnostics:
     # From few cells the estimate is rough, so its lower 95% bound is taken. One cell tells nothing.
     if (freedom := batches.weight.size - 1) < GROUPS // 2 - 1:
         ess = ess * special.chdtri(freedom, 0.95) / freedom if freedom else np.zeros_like(ess)
-    rhat = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf)
+    rhat = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf).clip(min=1)
     ess = np.nan_to_num(ess, nan=0)
     return Diagnostics(np.where(constant, 1, rhat), np.where(constant, draws, ess), constant)
 

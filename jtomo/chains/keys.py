@@ -19,6 +19,8 @@ def as_key(seed: Seed) -> Key[Array, ""]:
         if not 0 <= seed < 2**63:
             raise InputError(f"seed is {seed}. Give a whole number from 0 to 2^63 - 1.")
         return jax.random.wrap_key_data(jnp.asarray(np.array(divmod(int(seed), 2**32), np.uint32)))
+    if not isinstance(seed, jax.Array | np.ndarray):
+        raise InputError(f"key is {seed!r}. Give a whole-number seed or a JAX key, and the options by name.")
     return seed if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(seed)
 
 

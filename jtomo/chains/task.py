@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jtomo.base.clock import Clock
 from jtomo.base.counts import Counts
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, check_type
 from jtomo.base.holdout import Holdout
 from jtomo.base.result import Result, summary
 from jtomo.chains import devices
@@ -48,7 +48,9 @@ class Task:
         clock = Clock()
         if not 0 < options["level"] < 1:
             raise InputError(f"level is {options['level']}, but must lie between 0 and 1. For 95% intervals give 0.95.")
-        return cls(job, as_key(key), options, sampling or Sampling(), clock)
+        sampling = Sampling() if sampling is None else sampling
+        check_type("sampling", sampling, Sampling, "Give jtomo.Sampling(chains=..., draws=...).")
+        return cls(job, as_key(key), options, sampling, clock)
 
     @property
     def level(self) -> float:

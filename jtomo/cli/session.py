@@ -2,9 +2,11 @@
 
 import dataclasses
 import os
+import shutil
 import sys
 import time
 from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 # An input with one of these names is refused before the work begins. Any other clash is caught before writing.
 _MAIN_TABLES = "route_means od_means route_flows od_flows link_flows forecast link_times route_times parameters"
+_HELPERS = "routes", "check"
 
 
 class Session:
@@ -89,7 +92,7 @@ class Session:
         if isinstance(options, OnRoutes):
             result.summary["options"]["period_minutes"] = options.period_minutes
         earlier = storage.job_in(options.out)
-        holds_an_estimate = earlier not in (None, "routes", "check")
+        holds_an_estimate = earlier not in (None, *_HELPERS)
         if isinstance(options, Running) and holds_an_estimate and earlier != job:
             result.warnings.append(
                 f"{options.out} held a result of `jtomo {earlier}`. Its files of the same names were replaced, and its "
@@ -98,6 +101,10 @@ class Session:
         if self.network is not None and routes is not None:
             result.warnings.extend(mismatches(self.network, routes))
         with storage.replacing(options.out, keep=self._inputs), staged(options.out) as scratch:
+            self._keep_foreign_files(result, scratch)
+            if earlier in _HELPERS and earlier != job:
+                # It still accounts for that command's tables.
+                shutil.copyfile(options.out / "summary.json", scratch / f"{earlier}_summary.json")
             if isinstance(options, Running):
                 self._export(result, routes, scratch)
             storage.write(scratch, result.tables, result.summary, result.draws)
@@ -105,6 +112,15 @@ class Session:
                 # The folder's summary belongs to an estimator's result, which must stay whole.
                 (scratch / "summary.json").rename(scratch / f"{job}_summary.json")
             self._protect(path.name for path in scratch.iterdir())
+
+    def _keep_foreign_files(self, result: Result, scratch: Path) -> None:
+        """Copy aside the user's own files that have the names of this result's tables."""
+        out = self.options.out
+        for name in storage.foreign(out, (f"{table}.csv" for table in result.tables)):
+            copies = (f"{name}.{number}.bak" for number in count(1))
+            copy = next(copy for copy in copies if not (out / copy).exists())
+            shutil.copyfile(out / name, scratch / copy)
+            result.warnings.append(f"{out / name} was no part of an earlier result, so it was kept as {copy}.")
 
     def _export(self, result: Result, routes: Routes | None, folder: Path) -> None:
         from jtomo.report import write_report

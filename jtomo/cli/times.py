@@ -53,9 +53,9 @@ def times(
     session.finish(result, problem.routes)
 
 
-def _hours(text: str) -> list[float]:
+def _hours(text: str) -> list[float] | Literal["hourly"]:
     if text == "hourly":
-        return list(range(24))
+        return text
     matches = [re.fullmatch(r"\s*(\d\d?)(?::([0-5]\d))?\s*", part) for part in text.split(",")]
     if not all(matches):
         raise InputError(f"--time-of-day is {text!r}. Give the times at which periods begin, as 7,9:30,16, or hourly.")

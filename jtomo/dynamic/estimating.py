@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from jtomo.base.counts import LONGEST_FORECAST, Learnable
-from jtomo.base.errors import check_choice, check_whole
+from jtomo.base.errors import check_choice, check_type, check_whole
 from jtomo.base.result import Result
 from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
@@ -56,6 +56,7 @@ def estimate(
         level: The probability in each interval.
         sampling: Chains or starts, draws, time and checkpoints.
     """
+    check_type("problem", problem, DynamicProblem, "Make one with jtomo.read_dynamic.")
     check_choice("method", method, ("map", "gibbs", "nuts"))
     check_choice("transition", transition, ("diagonal", "full", "historical"))
     check_choice("model", model, ("relative", "paper"))
@@ -85,7 +86,7 @@ def estimate(
     outcome.tables["identification"] = identification
     warnings = [*series.warnings, *_limits(dynamic_model), *unidentified, *outcome.warnings]
     sizes = {"season": series.timeline.periods_a_season, "states": sum(dynamic_model.layout.sizes)}
-    return task.result(outcome._replace(warnings=warnings, details=sizes | outcome.details))
+    return task.result(outcome._replace(warnings=warnings, details=sizes | outcome.details | held_out.details))
 
 
 def _fit_mode(task: Task, model: DynamicModel) -> Outcome:

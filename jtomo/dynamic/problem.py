@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from jtomo.base.arrays import check_same_order
 from jtomo.base.counts import LARGEST_COUNT, Counts
 from jtomo.base.errors import InputError
 from jtomo.base.routes import Routes
@@ -54,6 +55,7 @@ class DynamicProblem:
         """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route) and lags
         (link, route). NaN means not measured, and a survey shorter than the counts covers their first periods.
         """
+        check_same_order(incidence, counts, survey, lags, sd)
         measured = Counts.from_array(counts, sd)
         routes = Routes.from_incidence(incidence)
         if np.shape(incidence)[0] != len(measured.links):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import optimize, sparse
 
 from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, id_list, listing
 from jtomo.base.linear import determined
 from jtomo.base.result import Result, summary
 from jtomo.chains.job import job
@@ -35,7 +35,7 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         links: Links whose users to list, by pair.
         suggestions: How many further counts to suggest.
     """
-    clock, routes = Clock(), problem.routes
+    clock, routes, links = Clock(), problem.routes, id_list(links)
     if unknown := set(links) - set(routes.links):
         raise InputError(f"No route uses link {listing(sorted(unknown))}. Give --link an id from the routes.")
     counts = replace(problem.counts, sd=None)

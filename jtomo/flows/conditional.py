@@ -90,7 +90,7 @@ class ExactGradient(eqx.Module):
     ) -> Float[Array, " route"]:
         """The gradient in the route means, for Poisson flows or for negative binomial ones with this dispersion."""
         periods, groups = self.conditional.anchor.shape
-        means = jax.ops.segment_sum(route_means, self.group_of, groups)
+        means = jax.ops.segment_sum(jnp.asarray(route_means, float), self.group_of, groups)
         stream = Stream.of(chain_keys(as_key(key), jnp.arange(self.points.shape[1])))
         draws = self.conditional.sample(stream, jnp.asarray(self.points), means, dispersion, 2 * self.sweeps)
         flows = draws[self.sweeps :].swapaxes(1, 2).reshape(-1, groups).astype(means.dtype)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jtomo.base.counts import LONGEST_FORECAST, Learnable
-from jtomo.base.errors import InputError, check_choice, check_whole
+from jtomo.base.errors import InputError, check_choice, check_type, check_whole
 from jtomo.base.result import Result
 from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
@@ -76,6 +76,7 @@ def estimate(
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
     """
+    check_type("problem", problem, FlowProblem, "Make one with jtomo.read_flows.")
     check_choice("method", method, tuple(_METHODS))
     check_whole("forecast", forecast, 0, LONGEST_FORECAST)
     task = Task.begin(
@@ -110,4 +111,4 @@ def estimate(
         scores = disagreement(task.hyper)
         links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
         warnings += suspects(flow_model, scores)
-    return task.result(Outcome(tables, fit.converged, warnings, fit.details, fit.draws))
+    return task.result(Outcome(tables, fit.converged, warnings, fit.details | held_out.details, fit.draws))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from jtomo.base.errors import listing
+from jtomo.base.errors import counted, listing
 
 _GROUPS_SHOWN = 4
 
@@ -25,7 +25,7 @@ def findings(
     always = routes["route"][routes["route"].map(tables["fixed_flows"]["route"].value_counts()) == periods]
     yield _listed("Flows that the counts fix", always) or "The counts fix no route's flow in every period."
     for link, pairs in tables["link_pairs"].groupby("link", sort=False):
-        yield f"Link {link} is used by {len(pairs):,} pairs: {listing(pairs['origin'] + ' to ' + pairs['destination'])}."
+        yield f"Link {link} is used by {counted(len(pairs), 'pair')}: {listing(pairs['origin'] + ' to ' + pairs['destination'])}."
     if len(advice):
         links = listing(f"{link} ({share:.1%})" for link, share in advice.itertuples(index=False))
         yield (

@@ -87,5 +87,7 @@ class NormalLikelihood(eqx.Module):
         self, route_means: Float[ArrayLike, " route"], dispersion: ArrayLike = 0.0, count_error: ArrayLike | None = None
     ) -> Float[Array, ""]:
         """The log-likelihood. `count_error` replaces the relative error that was given to the constructor, unless that was 0."""
-        grouped = jax.ops.segment_sum(route_means, self._of_groups.group_of, self._of_groups.incidence.shape[1])
+        grouped = jax.ops.segment_sum(
+            jnp.asarray(route_means, float), self._of_groups.group_of, self._of_groups.incidence.shape[1]
+        )
         return self._of_groups(grouped, dispersion, self._count_error if count_error is None else count_error)

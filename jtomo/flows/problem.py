@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
+from jtomo.base.arrays import check_same_order
 from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError
 from jtomo.base.routes import Routes
@@ -33,6 +34,7 @@ class FlowProblem:
     @classmethod
     def from_arrays(cls, incidence: Any, counts: Any, prior: Any = None, sd: Any = None) -> Self:
         """A problem from a links-by-routes matrix, and counts shaped (link) or (period, link) with NaN for missing."""
+        check_same_order(incidence, counts, prior, sd)
         measured = Counts.from_array(counts, sd)
         if len(np.shape(incidence)) != 2 or np.shape(incidence)[0] != len(measured.links):
             raise InputError(f"The incidence matrix needs a row for each of {len(measured.links)} counted links.")

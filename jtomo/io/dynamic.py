@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,12 @@ from jtomo.base.routes import Routes
 from jtomo.dynamic.calendar import Calendar
 from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
 from jtomo.io.counts import read_counts
-from jtomo.io.formats import read_any, read_network
+from jtomo.io.formats import NetworkInput, read_any, read_network
 from jtomo.io.periods import Periods, read_periods
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_routes
 from jtomo.io.schema import Schema
 from jtomo.io.table import Table
-from jtomo.network.graph import Network
 
 SURVEY = Schema("survey", [("period", "route", "flow")], wide=("period", "route", "flow"))
 LAGS = Schema("lags", [("route", "link", "lag")], ("period",))
@@ -39,7 +37,7 @@ def read_dynamic(
     survey: Input | None = None,
     lags: Input | None = None,
     *,
-    network: str | PathLike[str] | Network | None = None,
+    network: NetworkInput | None = None,
     reading: Reading | None = None,
 ) -> DynamicProblem:
     """Read the inputs of `jtomo.dynamic.estimate`, each from a path or a DataFrame."""
@@ -51,6 +49,11 @@ def read_dynamic(
     table = None if survey is None else read_any(survey, SURVEY, reading)
     surveyed = counted if table is None else _periods_like(table, counted)
     calendar, values, uneven = _grid(surveyed.labels | counted.labels, counted.stamped)
+    if not counted.stamped and _like_clock_times(values):
+        reading.notes.append(
+            f"{measured.source.name}: periods such as {values[-1]} were read as numbers, which leaves gaps. "
+            "If they are times of day, write them with a colon."
+        )
     if len(uneven):
         message = "the period {} is out of step with the others. Periods must be evenly spaced, apart from gaps."
         if table is not None and not np.isin(uneven, counted.values).any():
@@ -109,6 +112,14 @@ def _grid(labels: dict, stamped: bool) -> _Grid:
     offsets, times = np.unique(elapsed % step, return_counts=True)
     calendar = Calendar(names, elapsed // step, step, "microsecond", int(values[0]))
     return _Grid(calendar, values, values[elapsed % step != offsets[times.argmax()]])
+
+
+def _like_clock_times(periods: Int[np.ndarray, " period"]) -> bool:
+    """Whether numbers such as 730, 745, 800 are evenly spaced only as hours and minutes."""
+    hours, minutes = np.divmod(periods, 100)
+    if len(periods) < 3 or hours.min() < 0 or hours.max() > 24 or minutes.max() >= 60:
+        return False
+    return np.ptp(np.diff(periods)) > 0 and np.ptp(np.diff(60 * hours + minutes)) == 0
 
 
 def _places(table: Table, column: str, ids: Sequence[str]) -> Int[np.ndarray, " row"]:

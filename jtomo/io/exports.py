@@ -12,6 +12,7 @@ from jtomo.base.errors import InputError
 from jtomo.base.result import Result
 from jtomo.base.routes import Routes
 from jtomo.base.tables import Estimates
+from jtomo.io.formats import NetworkInput, read_network
 from jtomo.network.graph import Network
 
 
@@ -62,10 +63,10 @@ def write_sumo_routes(
     ElementTree.ElementTree(root).write(path, encoding="UTF-8", xml_declaration=True)
 
 
-def write_geojson(result: Result, network: Network, path: str | PathLike[str]) -> None:
+def write_geojson(result: Result, network: NetworkInput, path: str | PathLike[str]) -> None:
     """A line in longitude and latitude (RFC 7946) for each row of the link table. A link with no shape has no geometry."""
     table = result.tables.get("link_flows", result.tables.get("link_times"))
-    shapes = geographic_shapes(network)
+    shapes = geographic_shapes(read_network(network))
     if table is None:
         raise InputError("This result has no link table to write as GeoJSON. Use one from flows, dynamic or times.")
     lines = {link: {"type": "LineString", "coordinates": shape.round(7).tolist()} for link, shape in shapes.items()}

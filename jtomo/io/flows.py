@@ -1,15 +1,13 @@
 """Files to a `FlowProblem`."""
 
 from dataclasses import replace
-from os import PathLike
 
 from jtomo.base.routes import Routes
 from jtomo.flows.problem import FlowProblem
 from jtomo.io.counts import read_counts
-from jtomo.io.formats import read_network
+from jtomo.io.formats import NetworkInput, read_network
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_prior, read_routes
-from jtomo.network.graph import Network
 
 
 def read_flows(
@@ -17,7 +15,7 @@ def read_flows(
     counts: Input,
     prior: Input | None = None,
     *,
-    network: str | PathLike[str] | Network | None = None,
+    network: NetworkInput | None = None,
     reading: Reading | None = None,
 ) -> FlowProblem:
     """Read the inputs of `jtomo.flows.estimate`, each from a path or a DataFrame. A network lets counts name links by nodes."""

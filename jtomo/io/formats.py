@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,6 +16,8 @@ from jtomo.io.schema import Schema
 from jtomo.io.table import Table
 from jtomo.io.tabular import read_table
 from jtomo.network.graph import Network
+
+NetworkInput: TypeAlias = str | PathLike[str] | Network
 
 # The tables that a GMNS folder holds, for when the folder is given in their place.
 _IN_GMNS_FOLDER = {"counts": "measurement.csv", "demand": "demand.csv", "prior": "demand.csv", "survey": "demand.csv"}
@@ -50,7 +53,7 @@ def read_any(source: Input, schema: Schema, reading: Reading) -> Table:
     return read_table(path, schema, reading, content)
 
 
-def read_network(source: str | PathLike[str] | Network, *, reading: Reading | None = None) -> Network:
+def read_network(source: NetworkInput, *, reading: Reading | None = None) -> Network:
     """Read a TNTP net file, a GMNS folder or a SUMO net file."""
     if isinstance(source, Network):
         return source

@@ -131,6 +131,10 @@ def from_parquet(content: bytes, path: Path) -> Grid:
 def from_frame(frame: pd.DataFrame) -> Grid:
     if any(name is not None for name in frame.index.names) and not set(frame.index.names) & set(frame.columns):
         frame = frame.reset_index()
+    elif isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.reset_index(names="timestamp", allow_duplicates=True)
+    elif frame.index.nlevels == 1 and frame.columns.isin(frame.index).mean() > 0.5:
+        frame = frame.reset_index(names="", allow_duplicates=True)  # A square matrix, labelled on both axes.
     cells = pd.DataFrame({place: _column_text(frame.iloc[:, place]).array for place in range(frame.shape[1])})
     return Grid([str(header) for header in frame.columns], cells.set_axis(cells.index + 1))
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 _ORIGIN = "from o orig o_zone_id o_zone origin_zone from_zone origin_id from_taz source start entry_station"
 _DESTINATION = "to d dest d_zone_id d_zone destination_zone to_zone destination_id to_taz target end exit_station"
-_AMOUNT = "volume flow flows trips demand count value vehicles"
+_AMOUNT = "volume flow flows trips demand count value vehicles estimate"
 # A column's own name always wins. Among its synonyms, two in one table are ambiguous.
 _SYNONYMS = {
     "route": "route_id path path_id route_name",
@@ -21,7 +21,7 @@ _SYNONYMS = {
     "count": "counts volume vol flow vehicles observed obs_count value",
     "period": "time timestamp date_time date interval day",
     "sd": "std stdev std_dev standard_deviation sigma",
-    "flow": f"prior prior_flow {_AMOUNT}",
+    "flow": _AMOUNT,
     "trips": _AMOUNT,
     "zone": "zone_id taz taz_id station id",
     "departures": "productions production origins origin_total outflow boardings",
@@ -33,6 +33,8 @@ _SYNONYMS = {
     "exit": "exit_time leave time_out end_time arrive arrival arrival_time",
     "duration": "travel_time trip_time seconds",
 }
+# These serve only where no synonym does. A result has the prior that it began with beside its estimate.
+_LAST_RESORTS = {"flow": {"prior", "priorflow"}}
 
 
 @lru_cache(maxsize=4096)
@@ -62,7 +64,7 @@ class Schema:
         found = {}
         for column in columns:
             others = {plain(name) for name in self.synonyms.get(column, _SYNONYMS.get(column, "")).split()} - own
-            for wanted in ({plain(column)}, others):
+            for wanted in ({plain(column)}, others, _LAST_RESORTS.get(column, ())):
                 if places := [place for place, name in enumerate(names) if name in wanted]:
                     found[column] = places
                     break

@@ -22,12 +22,12 @@ def is_tntp(path: Path, head: str) -> bool:
 
 def network(text: str, path: Path, reading: Reading) -> Network:
     """Coordinates come from the `_node` file beside it, if there is one."""
-    table = _rows(text, path, {"from_node": 0, "to_node": 1, "time": 4}, reading)
     stated = _metadata(text)
     if "NUMBER OF LINKS" not in stated:
         raise InputError(
             f"{path}: not a TNTP network, since it has no <NUMBER OF LINKS>. Give the file named *_net.tntp."
         )
+    table = _rows(text, path, {"from_node": 0, "to_node": 1, "time": 4}, reading)
     if stated["NUMBER OF LINKS"] != len(table):
         raise InputError(
             f"{path}: {len(table):,} links, where the header says {stated['NUMBER OF LINKS']:,.0f}. Correct one of them."

@@ -34,12 +34,12 @@ def calibrate(
     mean_cost: float | None = None,
     lengths: Any = None,
     deterrence: Deterrence = "exponential",
-    start: Any = None,
+    initial: Any = None,
 ) -> Calibration:
     """Fit the parameters of `gravity` to a mean cost, or by maximum likelihood to a survey, trip lengths or both.
 
     The survey is compared with the gravity matrix that has the survey's own margins, so zones may be sampled at
-    different rates. `lengths` is a pair (upper, trips). `start` is needed for a deterrence of your own.
+    different rates. `lengths` is a pair (upper, trips). `initial` is needed for a deterrence of your own.
     """
     costs = np.asarray(costs, float)
     totals = np.asarray(departures, float), np.asarray(arrivals, float)
@@ -47,11 +47,11 @@ def calibrate(
         raise InputError("Give either a mean cost, or a survey, trip lengths or both, to calibrate to.")
     if costs.ndim != 2 and (mean_cost is not None or lengths is not None):
         raise InputError("A mean cost and trip lengths need one cost for each pair. Fit covariates to a survey.")
-    if start is None and not isinstance(deterrence, str):
-        raise InputError("A deterrence of your own needs first values for its parameters. Give `start`.")
-    if start is None:
-        start = np.zeros(len(PARAMETERS[str(deterrence)]) if deterrence in PARAMETERS else costs.shape[-1])
-    start = np.atleast_1d(np.asarray(start, float))
+    if initial is None and not isinstance(deterrence, str):
+        raise InputError("A deterrence of your own needs first values for its parameters. Give `initial`.")
+    if initial is None:
+        initial = np.zeros(len(PARAMETERS[str(deterrence)]) if deterrence in PARAMETERS else costs.shape[-1])
+    initial = np.atleast_1d(np.asarray(initial, float))
     targets = {}
     if mean_cost is not None:
         targets["mean_cost"] = float(mean_cost)
@@ -65,29 +65,29 @@ def calibrate(
         value, gradient = _loss_and_gradient(parameters, costs, totals, targets, deterrence)
         return float(value), np.asarray(gradient)
 
-    parameters, settled = _minimise(loss, start, np.asarray(_units(start, costs, deterrence)))
+    parameters, settled = _minimise(loss, initial, np.asarray(_units(initial, costs, deterrence)))
     fit = gravity(costs, *totals, parameters, deterrence)
     if mean_cost is not None:
         settled = loss(parameters)[0] < 1e-10
     return Calibration(parameters, np.asarray(fit.trips), bool(settled and fit.converged))
 
 
-def _minimise(loss: Callable, start: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, bool]:
+def _minimise(loss: Callable, initial: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, bool]:
     def scaled(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = loss(start + units * position)
+        value, gradient = loss(initial + units * position)
         return value, units * gradient
 
     options = {"gtol": 1e-9, "ftol": 1e-15, "maxiter": 200}
-    best = optimize.minimize(scaled, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
+    best = optimize.minimize(scaled, np.zeros_like(initial), jac=True, method="L-BFGS-B", options=options)
     # The gradient also vanishes where the loss is flat, or falls for ever. At a true minimum it rises all round.
-    rises = all(scaled(best.x + step)[0] > best.fun + 1e-9 for step in (*np.eye(len(start)), *-np.eye(len(start))))
-    return start + units * best.x, bool(rises and np.abs(best.jac).max() < 1e-5)
+    rises = all(scaled(best.x + step)[0] > best.fun + 1e-9 for step in (*np.eye(len(initial)), *-np.eye(len(initial))))
+    return initial + units * best.x, bool(rises and np.abs(best.jac).max() < 1e-5)
 
 
 @partial(jax.jit, static_argnames="deterrence")
-def _units(start: Array, costs: Array, deterrence: Deterrence) -> Float[Array, " parameter"]:
+def _units(initial: Array, costs: Array, deterrence: Deterrence) -> Float[Array, " parameter"]:
     """The change in each parameter that changes a typical pair's log deterrence by about 1."""
-    slopes = jax.jacfwd(lambda parameters: log_deterrence(costs, parameters, deterrence))(start)
+    slopes = jax.jacfwd(lambda parameters: log_deterrence(costs, parameters, deterrence))(initial)
     spread = jnp.nanstd(jnp.where(jnp.isfinite(slopes), slopes, jnp.nan), axis=(0, 1))
     return jnp.where(spread > 0, 1 / spread, 1)
 

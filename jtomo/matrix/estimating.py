@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jtomo.base.errors import check_choice
+from jtomo.base.errors import check_choice, check_type
 from jtomo.base.result import Result
 from jtomo.chains import Sampling, Task
 from jtomo.chains.job import job
@@ -53,6 +53,7 @@ def estimate(
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
     """
+    check_type("problem", problem, MatrixProblem, "Make one with jtomo.read_matrix.")
     check_choice("method", method, tuple(_METHODS))
     options = ModelOptions(
         model=model,
@@ -70,6 +71,10 @@ def estimate(
     warnings = list(region.warnings)
     if model == "dirichlet" and options.known:
         warnings.append("The dirichlet model has no deterrence, so the stated one was not used.")
+    if options.stated and max(options.stated.values()) <= 0 and min(options.stated.values()) < 0:
+        warnings.append(
+            "A negative deterrence favours costly trips. It is exp(-beta × cost), so beta is usually positive."
+        )
     size_matters = model == "dirichlet" or (model != "fixed" and method == "mcmc")
     if size_matters and survey_weight == 1 and _looks_expanded(problem.survey):
         warnings.append(

@@ -45,15 +45,15 @@ def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
     doubts = run.sampler.law.doubts(run.mean[cells + 1 :], errors[cells + 1 :])
     converged = run.converged and model.identified and not doubts
     details = run.details | {"sweeps_per_step": int(run.sampler.law.sweeps())}
-    return _summarise(region, model, run, task.level)._replace(
+    return _summarise(region, model, run, task)._replace(
         converged=converged, warnings=model.warnings + run.warnings + doubts, details=details
     )
 
 
-def _summarise(region: Region, model: Model, run: Run, level: float) -> Outcome:
-    trips = run.draws["trips"]
+def _summarise(region: Region, model: Model, run: Run, task: Task) -> Outcome:
+    trips, level = run.draws["trips"], task.level
     flows = from_draws(trips, level)
-    if run.details["thin"] > 1 and trips.shape[0] * trips.shape[1] < _FEW_DRAWS:
+    if not task.sampling.draws and run.details["thin"] > 1 and trips.shape[0] * trips.shape[1] < _FEW_DRAWS:
         # Few draws of a large matrix can be kept, while the running moments have seen every step.
         mean, variance = (
             part[: region.support.size].reshape(region.support.shape) for part in (run.mean, run.variance)

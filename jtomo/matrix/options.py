@@ -40,8 +40,8 @@ class ModelOptions:
         missing = [name for name in PARAMETERS[self.deterrence] if name not in self.stated]
         if self.stated and missing and self.deterrence != "exponential":
             raise InputError(
-                f"The {self.deterrence} deterrence also needs --{missing[0]}: it is exp(-beta × cost) × cost^-alpha. "
-                "Give that, or give neither and let it be fitted."
+                f"The {self.deterrence} deterrence needs --{missing[0]}. Beta is for exp(-beta × cost), and alpha for "
+                "cost^-alpha. Give that, or give neither and let it be fitted."
             )
 
     @property

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from jtomo.base.arrays import check_same_order
 from jtomo.base.errors import InputError
 from jtomo.base.source import Source
 
@@ -66,6 +67,7 @@ class MatrixProblem:
         cls, departures: Any, arrivals: Any, costs: Any = None, survey: Any = None, lengths: Any = None
     ) -> Self:
         """A problem with zones numbered from 0. It may be rectangular, and `lengths` is a pair (upper, trips)."""
+        check_same_order(departures, arrivals, costs, survey)
         margins = [np.atleast_1d(np.asarray(totals, float)) for totals in (departures, arrivals)]
         origins, destinations = ([str(zone) for zone in range(len(totals))] for totals in margins)
         costs, survey = (None if table is None else np.asarray(table, float) for table in (costs, survey))

@@ -8,7 +8,7 @@ import pyarrow
 import pyarrow.compute
 
 from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, check_type, check_whole, counted, listing
 from jtomo.base.result import Result, summary
 from jtomo.network.graph import Network
 from jtomo.network.search import Found, search
@@ -37,16 +37,19 @@ def find_routes(
         detour: The most that a route's time may be, as a multiple of the shortest.
     """
     clock = Clock()
-    if not (1 <= per_pair <= _MOST_PER_PAIR and 0 <= dispersion < np.inf and 1 <= detour < np.inf):
-        raise InputError(f"per_pair must be 1 to {_MOST_PER_PAIR}, dispersion 0 or more, and detour 1 or more.")
-    warnings = [
-        *network.notes,
-        *(
-            ["There is no demand, so the prior gives every pair one trip."]
-            if demand is None
-            else demand.attrs.get("notes", [])
-        ),
-    ]
+    check_type("network", network, Network, "Read it with jtomo.read_network.")
+    check_whole("per_pair", per_pair, 1, _MOST_PER_PAIR)
+    if not 0 <= dispersion < np.inf:
+        raise InputError(f"dispersion is {dispersion}. Give a number from 0 up.")
+    if not 1 <= detour < np.inf:
+        raise InputError(f"detour is {detour}. Give a multiple of the shortest time, from 1 up.")
+    if demand is None:
+        warnings = [*network.notes, "There is no demand, so the prior gives every pair one trip."]
+    else:
+        check_type("demand", demand, pd.DataFrame, "Read it with jtomo.read_demand.")
+        if missing := {"origin", "destination", "flow"} - set(demand):
+            raise InputError(f"demand has no column {listing(sorted(missing))}. Read it with jtomo.read_demand.")
+        warnings = [*network.notes, *demand.attrs.get("notes", [])]
     trips: Any = _all_pairs(network) if demand is None else demand[demand["flow"] > 0].reset_index(drop=True)
     known = trips["origin"].isin(network.zone_links) & trips["destination"].isin(network.zone_links)
     reason = np.select([~known, trips["origin"] == trips["destination"]], ["unknown zone", "intrazonal"], "unreachable")
@@ -78,7 +81,7 @@ def find_routes(
     for cause, lost in unrouted.groupby("reason"):
         names = listing(lost["origin"] + " to " + lost["destination"], 3)
         warnings.append(
-            f"No route for {lost['flow'].sum():,.7g} trips of {len(lost):,} pairs ({cause}): {names}. See unrouted.csv."
+            f"No route for {lost['flow'].sum():,.7g} trips of {counted(len(lost), 'pair')} ({cause}): {names}. See unrouted.csv."
         )
     finding = f"{len(routes):,} routes join {len(trips) - len(unrouted):,} pairs, and carry {routes['flow'].sum():,.7g} trips."
     options = {"per_pair": per_pair, "dispersion": dispersion, "detour": detour}

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jtomo.base.errors import check_choice
 from jtomo.base.result import Result
-from jtomo.network.graph import Network
+from jtomo.io.formats import NetworkInput, read_network
 from jtomo.report.diagnostics import plot_traces
 from jtomo.report.estimates import plot_estimates, plot_link_times, plot_matrix, plot_series, plot_trip_lengths
 from jtomo.report.maps import plot_map
@@ -16,7 +16,7 @@ from jtomo.report.validation import plot_counts, plot_prior
 _MAIN_FIGURES = {"times": "link_times", "dynamic": "series"}
 
 
-def figures(network: Network | None = None) -> dict[str, Callable[..., Figure]]:
+def figures(network: NetworkInput | None = None) -> dict[str, Callable[..., Figure]]:
     """Functions of a result, in the page's order. One that does not apply raises `NothingToPlot`."""
     return {
         "estimates": plot_estimates,
@@ -24,14 +24,14 @@ def figures(network: Network | None = None) -> dict[str, Callable[..., Figure]]:
         "link_times": plot_link_times,
         "matrix": plot_matrix,
         "trip_lengths": plot_trip_lengths,
-        "map": partial(plot_map, network=network),
+        "map": partial(plot_map, network=None if network is None else read_network(network)),
         "counts": plot_counts,
         "prior": plot_prior,
         "traces": plot_traces,
     }
 
 
-def plot(result: Result, name: str | None, network: Network | None, most: int | None) -> Figure:
+def plot(result: Result, name: str | None, network: NetworkInput | None, most: int | None) -> Figure:
     plots = figures(network)
     name = name or _MAIN_FIGURES.get(result.summary["job"], "estimates")
     check_choice("name", name, list(plots))

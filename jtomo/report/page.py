@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from jtomo.base.errors import InputError
 from jtomo.base.result import Result
 from jtomo.base.wording import interval_words, key_columns, main_table, number, scalar_parameters, status
-from jtomo.network.graph import Network
+from jtomo.io.formats import NetworkInput
 from jtomo.report import words
 from jtomo.report.figures import figures
 from jtomo.report.style import STYLE, NothingToPlot
@@ -26,7 +26,7 @@ from jtomo.report.validation import count_statistics, period_minutes, prior_stat
 _ROWS = 15
 
 
-def write_report(result: Result, path: str | PathLike[str], *, network: Network | None = None) -> None:
+def write_report(result: Result, path: str | PathLike[str], *, network: NetworkInput | None = None) -> None:
     """Write the page for an estimator's result. A network with coordinates adds a map."""
     summary, images = result.summary, {}
     if summary["job"] not in words.JOBS:

@@ -1,12 +1,12 @@
 """One call for the whole job."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.base.errors import InputError, check_choice, check_type, listing
 from jtomo.base.result import Result
 from jtomo.base.tables import Estimates, parameter_table
 from jtomo.chains import Outcome, Sampling, Task, memory
@@ -39,7 +39,7 @@ def estimate(
     distribution: str = "normal",
     interval: str = "fisher",
     robust: bool = False,
-    time_of_day: Sequence[float] | None = None,
+    time_of_day: Sequence[float] | Literal["hourly"] | None = None,
     level: float = 0.95,
     sampling: Sampling | None = None,
 ) -> Result:
@@ -52,12 +52,15 @@ def estimate(
         distribution: `normal` or `lognormal` link times.
         interval: `fisher` for the observed information, or `profile` for the links' profile likelihood.
         robust: Discount the trips that look like stops or errors.
-        time_of_day: The hours at which periods of the day begin, such as `[7, 10, 16, 19]`. Each gets its own fit too.
+        time_of_day: The hours at which periods of the day begin, such as `[7, 10, 16, 19]`, or `hourly`. Each
+            gets its own fit too.
         level: The probability in each interval.
         sampling: `chains` is the number of starts, and `max_seconds` the time allowed.
     """
+    check_type("problem", problem, TimeProblem, "Make one with jtomo.read_times.")
     check_choice("method", method, ("mixture", "hard", "split"))
     check_choice("interval", interval, ("fisher", "profile"))
+    hours = None if time_of_day is None else _hours(time_of_day)
     task = Task.begin(
         "times",
         key,
@@ -66,7 +69,7 @@ def estimate(
         distribution=distribution,
         interval=interval,
         robust=robust,
-        time_of_day=time_of_day if time_of_day is None else np.asarray(time_of_day, float).tolist(),
+        time_of_day=hours,
         level=level,
     )
     law = Law(distribution, robust)
@@ -74,7 +77,7 @@ def estimate(
     if not len(problem):
         raise InputError(f"{problem.source}: there are no trips. Add some.")
     _check_memory(len(problem.routes.links))
-    periods = {} if time_of_day is None else _periods(problem, time_of_day)
+    periods = {} if hours is None else _periods(problem, hours)
     fitter = Fitter(task, [problem], law)
     ((fit, tables, overall, converged),) = _fit_periods(fitter)
     warnings = list(overall.values())
@@ -161,15 +164,23 @@ def _check_memory(links: int) -> None:
         )
 
 
+def _hours(time_of_day: Sequence[float] | str) -> list[float]:
+    if isinstance(time_of_day, str) and time_of_day == "hourly":
+        return np.arange(24.0).tolist()
+    begins = np.asarray([] if isinstance(time_of_day, str) else time_of_day, float)
+    if begins.ndim != 1 or not len(begins) or not ((begins >= 0) & (begins <= 24)).all():
+        raise InputError(
+            f"time_of_day is {time_of_day!r}. Give hours from 0 to 24, such as [7, 10, 16, 19], or hourly."
+        )
+    return begins.tolist()
+
+
 def _periods(problem: TimeProblem, hours: Sequence[float]) -> dict[str, TimeProblem]:
     """The trips that began in each period. The last period runs past midnight to the first."""
-    begins = np.asarray(hours, float)
-    if begins.ndim != 1 or not len(begins) or not ((begins >= 0) & (begins <= 24)).all():
-        raise InputError(f"time_of_day is {hours}. Give hours from 0 to 24, such as 7, 10, 16, 19.")
     if problem.hours is None:
         raise InputError(f"{problem.source}: a fit by time of day needs each trip's `entry` stamp. Add that column.")
     problem.refuse(np.isnan(problem.hours), "a fit by time of day needs the trip's entry stamp. Fill it in.")
-    minutes = np.unique(np.rint(begins * 60).astype(int) % 1440)
+    minutes = np.unique(np.rint(np.multiply(hours, 60)).astype(int) % 1440)
     labels = [f"{minute // 60:02}:{minute % 60:02}" for minute in minutes]
     period_of = (np.searchsorted(minutes, problem.hours * 60 + 1e-9, side="right") - 1) % len(minutes)
     names = [f"{begin}-{end}" for begin, end in zip(labels, np.roll(labels, -1), strict=True)]

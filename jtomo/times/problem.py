@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jtomo.base.arrays import check_same_order
 from jtomo.base.errors import InputError
 from jtomo.base.routes import Routes
 from jtomo.base.source import error_at
@@ -64,6 +65,7 @@ class TimeProblem:
         cls, routes: Routes | Any, durations: Any, route_of: Any, pair_of: Any = None, hours: Any = None
     ) -> Self:
         """A problem from `Routes` or a links-by-routes matrix. `pair_of` is needed only if some routes are unknown."""
+        check_same_order(durations, route_of, pair_of, hours)
         routes = routes if isinstance(routes, Routes) else Routes.from_incidence(routes)
         durations, route_of = np.asarray(durations, float), np.asarray(route_of, np.int64)
         if pair_of is None:

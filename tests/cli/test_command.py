@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 
 import arviz
 import numpy as np
@@ -121,7 +122,8 @@ def test_a_network_reaches_a_report_in_two_commands(command, write, tmp_path):
     write("net/measurement.csv", "from_node_id,to_node_id,count\n1,2,400.5\n2,3,380\n1,3,200\n")
     assert command("routes", "--network=net", "--out=.")[0] == 0
     options = ["--network=net", "--method=map", "--count-error=0.05", "--holdout=<b>", "--omx", "--geojson", "--out=."]
-    assert command("flows", "--routes=routes.csv", "--counts=net", "--prior=prior.csv", *options)[0] == 0
+    status, printed, _ = command("flows", "--routes=routes.csv", "--counts=net", "--prior=prior.csv", *options)
+    assert (status, "Held out link <b>: the RMSE is" in printed) == (0, True)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("<h2>Map</h2>", "held out", "Change from the prior"))
     assert np.isclose(pd.read_csv(tmp_path / "od_means.csv")["estimate"].item(), 580, rtol=0.03)
@@ -145,3 +147,17 @@ def test_dynamic_is_judged_on_a_held_out_link(command, write, tmp_path):
     held_out = pd.read_csv(tmp_path / "jtomo-results/link_flows.csv").query("held_out")
     assert held_out["count"].tolist() == [3, 5, 4]
     assert (held_out["sd"] > 0).all()
+
+
+def test_a_users_own_file_is_kept_and_an_earlier_result_is_not(command, write, tmp_path):
+    network, mine = EXAMPLES / "network/town_net.tntp", write("routes.csv", "my own")
+    assert "kept as routes.csv.1.bak" in command("routes", "--network", network, "--out=.")[2]
+    assert ((tmp_path / "routes.csv.1.bak").read_text(), mine.read_text()[:5]) == ("my own", "route")
+    assert command("check", "--routes=routes.csv", "--counts", EXAMPLES / "network/town_flow.tntp", "--out=.")[0] == 0
+    assert "kept as" not in command("routes", "--network", network, "--per-pair=1", "--out=.")[2]
+    assert len(list(tmp_path.glob("*.bak"))) == 1
+
+
+def test_the_version_and_a_file_that_is_no_network(command):
+    assert command("--version")[:2] == (0, f"jtomo {version('jtomo')}\n")
+    assert "not a TNTP network" in command("routes", "--network", EXAMPLES / "network/town_trips.tntp")[2]
