@@ -76,11 +76,9 @@ def freeway(experiment: Experiment, sampling: jtomo.Sampling) -> None:
     ends = pd.DataFrame({"route": routes.ids, "origin": routes.origins, "destination": routes.destinations})
     by_pair = truth[truth["period"] > season].merge(ends).groupby(["period", *pair], as_index=False)["flow"].sum()
     lagged = jtomo.read_dynamic(routes, counts, survey, cho_freeway.LAGS)
-    results = {
-        name: estimate(lagged, season=season, transition=transition, sampling=sampling)
-        for name, transition in (("learned", "diagonal"), ("historical", "historical"))
-    }
+    results = {"historical": estimate(lagged, season=season, transition="historical", sampling=sampling)}
     if not experiment.small:
+        results["learned"] = estimate(lagged, season=season, sampling=sampling)
         unlagged = jtomo.read_dynamic(routes, counts, survey)
         results["learned, without lags"] = estimate(unlagged, season=season, count_error="learn")
     fits = {name: result["od_flows"].merge(by_pair) for name, result in results.items()}

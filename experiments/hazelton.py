@@ -93,16 +93,17 @@ def table_1(experiment: Experiment) -> None:
 
 
 def table_2(experiment: Experiment) -> None:
-    result = estimate(read(Path(jtomo.__file__).parent / "examples/flows"), prior_weight=0.5)
+    sampling = jtomo.Sampling(chains=8, draws=50) if experiment.small else None
+    result = estimate(read(Path(jtomo.__file__).parent / "examples/flows"), prior_weight=0.5, sampling=sampling)
     tables = {"paper": pd.read_csv(ROOT / "tests/data/regent_road/published.csv"), "ours": result["route_means"]}
     columns = {name: table.set_index("route")[["estimate", "lower", "upper"]] for name, table in tables.items()}
     experiment.show("Table 2", pd.concat(columns, axis=1))
     experiment.save("hazelton_table_2", result.plot())
 
 
-def larger_network() -> tuple[str, FlowProblem]:
+def larger_network(experiment: Experiment) -> tuple[str, FlowProblem]:
     leicester = Path(os.environ.get("JTOMO_DATA", "no-data")) / "public/leicester"
-    if leicester.exists():
+    if leicester.exists() and not experiment.small:
         return "Leicester", read(leicester)
     generator, stops = np.random.default_rng(0), np.arange(11)
     incidence = np.array([(stops >= first) & (stops <= last) for first in stops for last in stops[first:]]).T * 1
@@ -151,7 +152,7 @@ def random_directions(problem: FlowProblem, start: np.ndarray, busiest_first: bo
 
 
 def bases(experiment: Experiment) -> None:
-    name, problem = larger_network()
+    name, problem = larger_network(experiment)
     sweeps = experiment.size(500, 10)
     runs = {"adaptive basis": flows_of(problem, WEIGHT, sweeps)}
     runs["fixed basis"] = flows_of(problem, WEIGHT, sweeps, basis="fixed", proposal="uniform")

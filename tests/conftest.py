@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -10,10 +11,30 @@ from threadpoolctl import threadpool_limits
 from jtomo.cli import main
 
 
+def pytest_configure(config):
+    """Modules and workers share compiled programs, and a second run finds them all."""
+    gc.set_threshold(50_000)
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 @pytest.fixture(autouse=True)
-def _compile_quickly(request):
-    """Most tests spend their time compiling. Those that run for long are marked `optimised`."""
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+def _compile_quickly(request, monkeypatch):
+    """Most tests spend their time compiling. Those that run for long are marked `optimised`, or `sweeps` on a lattice."""
+    sweeps = request.node.get_closest_marker("sweeps")
+    jax.config.update("jax_disable_most_optimizations", not (sweeps or request.node.get_closest_marker("optimised")))
+    if not sweeps and jax.__version_info__ < (0, 11):
+        # This JAX still has an older code generator, which is a third quicker, and slows only the lattice sweep much.
+        # It has no public switch for a single test.
+        from jax._src import compiler
+
+        def with_older_generator(*arguments, usual=compiler.get_compile_options, **keywords):
+            options = usual(*arguments, **keywords)
+            options.env_option_overrides = [*options.env_option_overrides, ("xla_cpu_use_fusion_emitters", False)]
+            return options
+
+        monkeypatch.setattr(compiler, "get_compile_options", with_older_generator)
 
 
 @pytest.fixture(autouse=True, scope="session")

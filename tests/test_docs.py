@@ -34,7 +34,7 @@ def commands(page):
 
 def with_speed(page):
     """Pages that sample to convergence repay XLA's optimisations."""
-    marks = [pytest.mark.optimised] if page.stem in ("README", "flows", "matrix") else []
+    marks = [pytest.mark.sweeps] if page.stem in ("README", "flows", "matrix") else []
     return pytest.param(page, marks=marks, id=page.name)
 
 

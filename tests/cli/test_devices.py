@@ -25,6 +25,7 @@ def start(tmp_path_factory):
             "JAX_NUM_CPU_DEVICES": str(devices),
             "XDG_CACHE_HOME": str(cache),
             "JAX_PLATFORMS": "cpu",
+            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         }
         return subprocess.Popen(
             [sys.executable, "-c", code, *FLOWS, *SETTINGS, f"--out={out}", *options], env=environment

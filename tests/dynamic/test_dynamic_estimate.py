@@ -90,7 +90,7 @@ def test_nuts_finds_a_known_transition_in_the_papers_model():
         flows.append(0.9 * flows[-1] + generator.normal(0, 4, 1))
     problem = DynamicProblem.from_arrays([[1]], flows)
     before, after = np.hstack([flows[:-1], flows[1:]]).T
-    sampling = jtomo.Sampling(chains=4, draws=200)
+    sampling = jtomo.Sampling(chains=2, draws=400)
     draws = estimate(problem, method="nuts", model="paper", noise=16.0, sampling=sampling).draws["transition"].values
     least_squares = before @ after / (before @ before)
     sd = 4 / np.sqrt(before @ before)

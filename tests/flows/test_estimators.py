@@ -103,7 +103,7 @@ def exact_maximum(counts, start):
 
 
 @pytest.mark.parametrize(("model", "means"), [("poisson", [4, 6, 3]), ("poisson", [40, 30, 50]), ("negbin", [6, 9, 5])])
-@pytest.mark.optimised
+@pytest.mark.sweeps
 def test_mle_matches_the_enumerated_likelihood(model, means):
     generator = np.random.default_rng(0)
     means = np.array(means, float)

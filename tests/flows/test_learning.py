@@ -24,7 +24,7 @@ def parameters(result):
     return result["parameters"].set_index("parameter")
 
 
-@pytest.mark.optimised
+@pytest.mark.sweeps
 def test_the_learned_posterior_matches_importance_sampling():
     """The flows are summed out by enumeration, and the scales and effects are drawn from their prior."""
     routes = jtomo.Routes(list("abcd"), list("1122"), list("3434"), [["p"], ["p", "q"], ["q"], ["q"]])
@@ -56,7 +56,7 @@ def test_the_learned_posterior_matches_importance_sampling():
 
 
 @pytest.mark.parametrize("method", ["map", "mcmc"])
-@pytest.mark.optimised
+@pytest.mark.sweeps
 def test_growth_and_count_error_are_recovered(method):
     generator = np.random.default_rng(0)
     routes, prior = corridor(7, generator)
