@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 import xarray as xr
-from jaxtyping import PyTree
+from jaxtyping import Array, Key, PyTree
 
 from jtomo.base.clock import Clock
 from jtomo.base.counts import Counts
@@ -38,7 +38,7 @@ class Task:
     """`options` are the estimator's own, among them `method` and `level`."""
 
     job: str
-    key: Seed
+    key: Key[Array, ""]
     options: dict[str, Any]
     sampling: Sampling
     clock: Clock
@@ -65,7 +65,7 @@ class Task:
         return Holdout.of(counts, self.options["holdout"], host_generator(self.key, _HOLDOUT_PURPOSE))
 
     def sample(self, sampler: Sampler, start: Callable[[int], PyTree], plan: Plan) -> Run:
-        return run_chains(as_key(self.key), sampler, start, plan, self.sampling, self.clock)
+        return run_chains(self.key, sampler, start, plan, self.sampling, self.clock)
 
     def result(self, outcome: Outcome) -> Result:
         about = summary(

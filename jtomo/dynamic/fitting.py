@@ -53,7 +53,7 @@ def find_mode(task: Task, model: DynamicModel, starts: int, timed: bool) -> Mode
         climb, evaluations = climbing.begin(positions), 0
         while evaluations < most and not climb.arrived.all():
             climb = devices.map_starts(climbing.advance, (design, model.prior), climb)
-            evaluations = evaluations + 1
+            evaluations += 1
             if timed and task.out_of_time:
                 break
         best = int(climb.loss.argmin())

@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 from jtomo.base.linear import quadratic_forms
 from jtomo.base.tables import Estimates, from_draws, from_normal
 from jtomo.chains.devices import map_chains
-from jtomo.chains.keys import as_key, chain_keys
+from jtomo.chains.keys import chain_keys
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream
 from jtomo.flows.complete import LEAST_DISPERSION, CompleteData, lower_bounds
@@ -59,7 +59,7 @@ class _Flows:
     def draw(self, parameters: np.ndarray, blocks: int) -> Int[np.ndarray, "sweep period group chain"]:
         """Draws after one block that lets the chains follow the parameters."""
         model = self.task.model
-        key = jax.random.key_data(as_key(self.task.key))
+        key = jax.random.key_data(self.task.key)
         draws = []
         means, dispersion = np.split(parameters, [model.groups])
         for _ in range(1 + min(blocks, self.most_blocks)):
@@ -72,7 +72,7 @@ class _Flows:
             )
             draws.append(map_chains(_block, shared, (np.arange(self.chains), self.points), axis=-1))
             self.points = draws[-1][-1]
-            self.sweeps = self.sweeps + _SWEEPS
+            self.sweeps += _SWEEPS
         return np.concatenate(draws[1:]).reshape(-1, model.periods, model.groups, self.chains)
 
 
@@ -182,9 +182,7 @@ def maximise_likelihood(task: FlowTask) -> Fit:
     routes = route_means(model, parameters[:groups])
     dispersion = parameters[groups:]
     kept = np.concatenate(draws[:: -(-len(draws) * flows.chains // 2048)], axis=-1).swapaxes(0, 1)
-    route_flows = np.asarray(
-        _to_routes(Unmerger.of(model), as_key(task.key), kept, routes, dispersion if dispersed else None)
-    )
+    route_flows = np.asarray(_to_routes(Unmerger.of(model), task.key, kept, routes, dispersion if dispersed else None))
 
     def variance(sums: sparse.csr_array) -> Float[np.ndarray, " sum"]:
         grouped, whole = whole_groups(model, sums)

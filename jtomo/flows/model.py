@@ -160,8 +160,11 @@ class FlowModel:
     def informative(self) -> Bool[np.ndarray, "period link"]:
         """The counts that were measured, less the exact ones that other exact ones imply."""
         informative = self.counts.measured
-        for period, exact in enumerate(self.counts.measured & ~self.noisy):
-            informative[period, np.delete(np.flatnonzero(exact), independent_rows(self.incidence[exact]))] = False
+        # Most periods have the same exact counts, and each pattern costs a factorisation.
+        patterns, pattern_of = np.unique(informative & ~self.noisy, axis=0, return_inverse=True)
+        for number, exact in enumerate(patterns):
+            implied = np.delete(np.flatnonzero(exact), independent_rows(self.incidence[exact]))
+            informative[np.ix_(pattern_of.ravel() == number, implied)] = False
         return informative
 
     def sd(self, count_error: float) -> Float[np.ndarray, "period link"]:
