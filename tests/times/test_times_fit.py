@@ -79,7 +79,7 @@ def test_the_first_step_is_the_papers_em_step(x64):
 @pytest.mark.optimised
 def test_intervals_cover_and_the_likelihood_never_falls():
     covered = []
-    for seed in range(50):
+    for seed in range(100):
         result = estimate(sample(seed), seed)
         links = result["link_times"]
         covered.append((links["lower"] < CASE.means) & (CASE.means < links["upper"]))

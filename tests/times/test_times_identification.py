@@ -114,7 +114,7 @@ def test_separate_panels_find_a_link_that_only_trips_of_unknown_route_cross(monk
 
 def test_a_route_that_nobody_takes_does_not_measure_its_link():
     routes, found = routes_of("AB 1", "AB 2", "BE 3 4 5"), []
-    for seed in range(12):
+    for seed in range(30):
         rng = np.random.default_rng(seed)
         for slow in (60, 100):
             durations = np.r_[rng.normal(60, 8, 150), rng.normal(slow, 8, 50)]
