@@ -16,11 +16,18 @@ from experiments.common import Experiment, rank_of
 from jtomo.chains import Plan, Task
 from jtomo.chains.nuts import Nuts
 from jtomo.dynamic import DynamicProblem
-from jtomo.dynamic.gibbs import Gibbs
+from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.inference.gibbs import Gibbs
+from jtomo.dynamic.inference.samplers import Marginal
 from jtomo.dynamic.model import DynamicModel
-from jtomo.dynamic.parameters import OWN_SD, SHARED_SPREADS, USUAL_COUNT_ERROR, VARIANCE_SHAPE, Parameters, Prior
-from jtomo.dynamic.sampling import Marginal
-from jtomo.dynamic.series import Series
+from jtomo.dynamic.state_space.parameters import (
+    OWN_SD,
+    SHARED_SPREADS,
+    USUAL_COUNT_ERROR,
+    VARIANCE_SHAPE,
+    Parameters,
+    Prior,
+)
 
 WARMUP, DRAWS, THIN = 100, 31, {"gibbs": 16, "nuts": 3}
 

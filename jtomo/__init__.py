@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jtomo.io.dynamic import read_dynamic
     from jtomo.io.exports import write_geojson, write_omx, write_sumo_routes
     from jtomo.io.flows import read_flows
-    from jtomo.io.formats import read_network
+    from jtomo.io.formats.detect import read_network
     from jtomo.io.matrix import read_matrix
     from jtomo.io.reading import Reading
     from jtomo.io.times import read_times

@@ -20,7 +20,7 @@ from jtomo.base.routes import Routes
 from jtomo.cli.options import Files, OnLinks, OnNetwork, OnPairs, OnRoutes, Running
 from jtomo.cli.printing import print_result
 from jtomo.io import exports
-from jtomo.io.formats import read_network
+from jtomo.io.formats.detect import read_network
 from jtomo.io.reading import Reading, split_part
 from jtomo.network.matching import mismatches
 

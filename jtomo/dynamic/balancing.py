@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jtomo.base.errors import InputError, listing
-from jtomo.dynamic.series import Series
+from jtomo.dynamic.data.series import Series
 from jtomo.lattice.conflict import find_conflict
 from jtomo.lattice.tilt import Laws, tilt
 

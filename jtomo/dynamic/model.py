@@ -14,11 +14,11 @@ from scipy import sparse, special
 from jtomo.base.counts import Learnable
 from jtomo.base.errors import InputError
 from jtomo.chains import memory
-from jtomo.dynamic.design import Design
-from jtomo.dynamic.layout import Layout, Steps, pass_cost
-from jtomo.dynamic.parameters import Prior
-from jtomo.dynamic.profile import Profile, fit_profile, historical_flows
-from jtomo.dynamic.series import Series
+from jtomo.dynamic.data.profile import Profile, fit_profile, historical_flows
+from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.state_space.design import Design
+from jtomo.dynamic.state_space.layout import Layout, Steps, pass_cost
+from jtomo.dynamic.state_space.parameters import Prior
 
 
 class Linear(NamedTuple):

@@ -11,7 +11,7 @@ from jtomo.base.arrays import check_same_order
 from jtomo.base.counts import LARGEST_COUNT, Counts
 from jtomo.base.errors import InputError
 from jtomo.base.routes import Routes
-from jtomo.dynamic.calendar import Calendar
+from jtomo.dynamic.data.calendar import Calendar
 
 ALWAYS = np.iinfo(np.int64).min
 

@@ -1,14 +1,14 @@
 """Route and origin-destination flows from link counts (Hazelton, 2015; Li, 2005)."""
 
-from jtomo.flows.calibration import calibrate
-from jtomo.flows.checking import check
-from jtomo.flows.choice import LogitRouteChoice
-from jtomo.flows.conditional import ExactGradient
-from jtomo.flows.estimating import estimate
-from jtomo.flows.li import li_estimates
-from jtomo.flows.likelihood import NormalLikelihood
+from jtomo.flows.calibration.fisher_gradient import ExactGradient
+from jtomo.flows.calibration.fit import calibrate
+from jtomo.flows.calibration.logit import LogitRouteChoice
+from jtomo.flows.design.identifiability import check
+from jtomo.flows.estimate import estimate
+from jtomo.flows.estimators.li_normal import li_estimates
+from jtomo.flows.likelihood.normal import NormalLikelihood
+from jtomo.flows.mcmc.init import draw, init, step
 from jtomo.flows.problem import FlowProblem
-from jtomo.flows.starting import draw, init, step
 
 __all__ = [
     "ExactGradient",

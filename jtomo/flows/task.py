@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from jtomo.chains import Task
-from jtomo.flows.hyper import HyperFit, fit_hyper
+from jtomo.flows.estimators.empirical_bayes import HyperFit, fit_hyper
 from jtomo.flows.model import FlowModel
 
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from jtomo.base.counts import Counts
 from jtomo.base.source import Source
-from jtomo.io.formats import read_any
-from jtomo.io.periods import Periods, read_periods
+from jtomo.io.formats.detect import read_any
 from jtomo.io.reading import Input, Reading
-from jtomo.io.schema import Schema
-from jtomo.io.table import Table
+from jtomo.io.tables.periods import Periods, read_periods
+from jtomo.io.tables.schema import Schema
+from jtomo.io.tables.table import Table
 from jtomo.network.graph import Network
 
 COUNTS = Schema(

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jtomo.io.formats import read_any
+from jtomo.io.formats.detect import read_any
 from jtomo.io.reading import Input, Reading
-from jtomo.io.schema import Schema
+from jtomo.io.tables.schema import Schema
 
 DEMAND = Schema("demand", [("origin", "destination", "flow")], wide=("origin", "destination", "flow"))
 

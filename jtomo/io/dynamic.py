@@ -11,15 +11,15 @@ from jaxtyping import Int
 from jtomo.base.clock import MICROSECONDS_A_DAY as DAY
 from jtomo.base.counts import LARGEST_COUNT, Counts
 from jtomo.base.routes import Routes
-from jtomo.dynamic.calendar import Calendar
+from jtomo.dynamic.data.calendar import Calendar
 from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
 from jtomo.io.counts import read_counts
-from jtomo.io.formats import NetworkInput, read_any, read_network
-from jtomo.io.periods import Periods, read_periods
+from jtomo.io.formats.detect import NetworkInput, read_any, read_network
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_routes
-from jtomo.io.schema import Schema
-from jtomo.io.table import Table
+from jtomo.io.tables.periods import Periods, read_periods
+from jtomo.io.tables.schema import Schema
+from jtomo.io.tables.table import Table
 
 SURVEY = Schema("survey", [("period", "route", "flow")], wide=("period", "route", "flow"))
 LAGS = Schema("lags", [("route", "link", "lag")], ("period",))

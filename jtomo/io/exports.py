@@ -12,13 +12,13 @@ from jtomo.base.errors import InputError
 from jtomo.base.result import Result
 from jtomo.base.routes import Routes
 from jtomo.base.tables import Estimates
-from jtomo.io.formats import NetworkInput, read_network
+from jtomo.io.formats.detect import NetworkInput, read_network
 from jtomo.network.graph import Network
 
 
 def write_omx(result: Result, path: str | PathLike[str]) -> None:
     """The OD table as the matrices `estimate, sd, lower, upper`; for `dynamic`, `estimate_1` and so on by period."""
-    from jtomo.io import omx  # HDF5 is slow to load.
+    from jtomo.io.formats import omx  # HDF5 is slow to load.
 
     table = result.tables.get("od_means", result.tables.get("od_flows"))
     if table is None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from jtomo.base.routes import Routes
 from jtomo.flows.problem import FlowProblem
 from jtomo.io.counts import read_counts
-from jtomo.io.formats import NetworkInput, read_network
+from jtomo.io.formats.detect import NetworkInput, read_network
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_prior, read_routes
 

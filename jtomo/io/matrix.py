@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from jtomo.base.source import Source
-from jtomo.io.formats import read_any
+from jtomo.io.formats.detect import read_any
 from jtomo.io.reading import Input, Reading, name_of
-from jtomo.io.schema import Schema
-from jtomo.io.table import Table
+from jtomo.io.tables.schema import Schema
+from jtomo.io.tables.table import Table
 from jtomo.matrix.problem import Lengths, MatrixProblem
 
 TOTALS = Schema("totals", [("zone", "departures", "arrivals")])

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jtomo.base.errors import InputError, listing
 from jtomo.base.routes import Routes
-from jtomo.io.formats import by_pair, read_any
+from jtomo.io.formats.detect import by_pair, read_any
 from jtomo.io.reading import Input, Reading
-from jtomo.io.schema import Schema
+from jtomo.io.tables.schema import Schema
 
 ROUTES = Schema("routes", [("route", "origin", "destination", "links")])
 PRIOR = Schema("prior", [("route", "flow"), ("origin", "destination", "flow")], wide=("origin", "destination", "flow"))

@@ -8,11 +8,11 @@ from jaxtyping import Bool, Int
 
 from jtomo.base.errors import listing
 from jtomo.base.routes import Routes
-from jtomo.io.formats import read_any
+from jtomo.io.formats.detect import read_any
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_routes
-from jtomo.io.schema import Schema
-from jtomo.io.table import Table
+from jtomo.io.tables.schema import Schema
+from jtomo.io.tables.table import Table
 from jtomo.io.times_durations import Fault, read_durations
 from jtomo.times.problem import TimeProblem
 

@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jtomo.base.clock import MICROSECONDS_A_DAY
-from jtomo.io import numbers
-from jtomo.io.stamps import SPREADSHEET_DAYS, Stamps, read_stamps
-from jtomo.io.table import Table
+from jtomo.io.tables import numbers
+from jtomo.io.tables.stamps import SPREADSHEET_DAYS, Stamps, read_stamps
+from jtomo.io.tables.table import Table
 from jtomo.times.problem import LONGEST
 
 _SPAN = r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)"

@@ -1,13 +1,13 @@
 """Trip matrices from zone totals (Carvalho)."""
 
-from jtomo.matrix.balancing import furness
-from jtomo.matrix.calibration import calibrate
-from jtomo.matrix.deterrence import gravity
-from jtomo.matrix.estimating import estimate
-from jtomo.matrix.extended_furness import joint_mode
+from jtomo.matrix.estimate import estimate
+from jtomo.matrix.mcmc.init import draw, init, step
+from jtomo.matrix.point.calibration import calibrate
+from jtomo.matrix.point.furness import furness
+from jtomo.matrix.point.gravity import gravity
+from jtomo.matrix.point.joint_mode import joint_mode
 from jtomo.matrix.problem import MatrixProblem
-from jtomo.matrix.reporting import posterior_of
-from jtomo.matrix.starting import draw, init, step
+from jtomo.matrix.tables import posterior_of
 
 __all__ = [
     "MatrixProblem",

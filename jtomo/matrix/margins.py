@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.matrix.mcmc.feasible_tables import MOST_TRIPS, Mask, Table, fill, shortage
 from jtomo.matrix.problem import MatrixProblem
-from jtomo.matrix.tables import MOST_TRIPS, Mask, Table, fill, shortage
 
 Totals = Float[np.ndarray, " zone"]
 

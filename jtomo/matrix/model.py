@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from jtomo.base.errors import InputError, warning_if
 from jtomo.lattice.line import Weights
-from jtomo.matrix.extended_furness import approach_mode
+from jtomo.matrix.mcmc.kernel import KnownLaw, Law, weights_of
 from jtomo.matrix.options import ModelOptions
-from jtomo.matrix.point import fit_point, unused
+from jtomo.matrix.point.fit import fit_point, unused
+from jtomo.matrix.point.joint_mode import approach_mode
 from jtomo.matrix.region import Grid, Region
-from jtomo.matrix.sampler import KnownLaw, Law, weights_of
 
 _ANCHOR_PASSES = 500
 

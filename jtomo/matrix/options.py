@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jtomo.base.errors import InputError, check_choice, listing
-from jtomo.matrix.deterrence import PARAMETERS
+from jtomo.matrix.point.gravity import PARAMETERS
 from jtomo.matrix.problem import MatrixProblem
 from jtomo.matrix.region import Grid, Region
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jtomo.base.errors import InputError, listing
-from jtomo.matrix.balancing import balance_on_host
 from jtomo.matrix.margins import settle
+from jtomo.matrix.mcmc.feasible_tables import Mask, support_of
+from jtomo.matrix.point.furness import balance_on_host
 from jtomo.matrix.problem import Lengths, MatrixProblem
-from jtomo.matrix.tables import Mask, support_of
 
 Grid = Float[np.ndarray, "origin destination"]
 _MOST_STRAY_LENGTHS = 0.05

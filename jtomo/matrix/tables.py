@@ -1,71 +1,83 @@
-"""Whole-number tables with given margins, as flows through the graph whose edges are the allowed pairs."""
+"""The tables of a result, from draws of the matrix or from one matrix."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+import pandas as pd
+from jaxtyping import Float, Real
 from scipy import sparse
-from scipy.sparse import csgraph
 
-# SciPy's maximum flow counts in 32 bits, and adds an edge's capacity to that of its reverse.
-MOST_TRIPS = 10**9
+from jtomo.base.errors import InputError
+from jtomo.base.result import Result
+from jtomo.base.tables import Estimates, from_draws, table
+from jtomo.matrix.problem import Lengths
+from jtomo.matrix.region import Grid, Region
 
-Table = Int[np.ndarray, "origin destination"]
-Mask = Bool[np.ndarray, "origin destination"]
-
-
-def fill(
-    table: Table,
-    allowed: Mask,
-    departures: Int[np.ndarray, " origin"],
-    arrivals: Int[np.ndarray, " destination"],
-    most: int = MOST_TRIPS,
-) -> Table:
-    """Add as many trips as these margins have room for, up to `most`, moving others where that helps."""
-    rows, size = len(table), sum(table.shape)
-    room = np.maximum(departures - table.sum(axis=1), 0), np.maximum(arrivals - table.sum(axis=0), 0)
-    if not (room[0].any() and room[1].any() and most > 0):
-        return table
-    inner = _changes(table, allowed).tocoo()
-    entry, source, sink = size + np.arange(3)
-    tails = np.r_[inner.row, np.full(rows, entry), np.arange(rows, size), source]
-    heads = np.r_[inner.col, np.arange(rows), np.full(size - rows, sink), entry]
-    capacities = np.r_[inner.data, *room, most].astype(np.int32)
-    graph = sparse.csr_array((capacities, (tails.astype(np.int32), heads.astype(np.int32))), (size + 3, size + 3))
-    return table + csgraph.maximum_flow(graph, source, sink).flow[:rows, rows:size].toarray()
+_BANDS = 12
+_VALUES_AT_ONCE = 2**22
 
 
-def shortage(table: Table, allowed: Mask, departures: Int[np.ndarray, " origin"]) -> tuple[np.ndarray, np.ndarray]:
-    """From a table that `fill` could not complete: origins that send more than all their destinations receive."""
-    short = np.flatnonzero(table.sum(axis=1) < departures)
-    reached = np.isfinite(csgraph.dijkstra(_changes(table, allowed), indices=short, unweighted=True, min_only=True))
-    return np.flatnonzero(reached[: len(table)]), np.flatnonzero(reached[len(table) :])
+def posterior_of(result: Result, function: Callable[[np.ndarray], Any]) -> pd.DataFrame:
+    """The posterior of any function of the matrix: a row of `estimate, sd, lower, upper` for each value it returns.
+
+    The function gets one draw at a time, shaped (origin, destination) in the order of the totals.
+    """
+    if result.draws is None or "trips" not in result.draws:
+        raise InputError("This result has no draws of a matrix. Use jtomo.matrix.estimate with method='mcmc'.")
+    trips = result.draws["trips"].to_numpy()
+    values = np.array([[np.ravel(function(draw.astype(np.int64))) for draw in chain] for chain in trips], float)
+    return table(from_draws(values, result.summary["options"]["level"]), value=np.arange(values.shape[-1]))
 
 
-def support_of(table: Table, allowed: Mask) -> Mask:
-    """The pairs that hold trips in some table with the margins of this one."""
-    component = csgraph.connected_components(_changes(table, allowed), connection="strong")[1]
-    return allowed & (component[: len(table), None] == component[len(table) :])
+def od_table(region: Region, estimates: Estimates, seed: Grid | None) -> pd.DataFrame:
+    """Every pair of the problem's zones, with `prior`: the seed, scaled to the total."""
+    problem = region.problem
+    flows = table(estimates, origin=problem.origins, destination=problem.destinations)
+    return flows if seed is None else flows.assign(prior=region.expand(seed).ravel() * region.total / seed.sum())
 
 
-def rounded(
-    trips: Float[np.ndarray, "origin destination"],
-    allowed: Mask,
-    departures: Int[np.ndarray, " origin"],
-    arrivals: Int[np.ndarray, " destination"],
-    generator: np.random.Generator,
-) -> Table:
-    """A random table with exactly these margins, near real-valued `trips` that have about the same."""
-    table = np.floor(trips + generator.random(trips.shape)).astype(np.int64) * allowed
-    for lines, totals in ((table, departures), (table.T, arrivals)):
-        for line, excess in zip(lines, lines.sum(axis=1) - totals, strict=True):
-            if excess > 0:
-                line -= generator.multivariate_hypergeometric(line, excess)
-    # The likely pairs come first, since a trip put on a very unlikely one would be a poor start.
-    for usable in (allowed & (trips > 0.5), allowed & (trips > 0.01), allowed):
-        table = fill(table, usable, departures, arrivals)
-    return table
+def bands_of(region: Region) -> Lengths:
+    """The survey's bands, with one more if they leave costs out, or else about a dozen bands of a round width."""
+    given = region.lengths
+    costs = region.costs[region.support]
+    if given is not None:
+        more = int(costs.max() > given.upper[-1])
+        return Lengths(np.r_[given.upper, [costs.max()] * more], np.r_[given.trips, [0] * more])
+    rough = (np.ptp(costs) or 1.0) / _BANDS
+    width = next(width for width in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10, 20]) if width >= rough)
+    # Costs of zero join the first band, as they do in a survey's.
+    first = np.ceil(costs.min() / width) or 1
+    upper = np.array([float(f"{edge:.12g}") for edge in width * (first + np.arange(_BANDS + 3))])
+    upper = upper[: np.searchsorted(upper, costs.max()) + 1]
+    return Lengths(upper, np.zeros(len(upper)))
 
 
-def _changes(table: Table, allowed: Mask) -> sparse.csr_array:
-    """An edge from an origin to a destination for trips that can be added, and one back for those that can go."""
-    blocks = [[None, sparse.csr_array(allowed) * MOST_TRIPS], [sparse.csr_array(table.T), None]]
-    return sparse.block_array(blocks, format="csr")
+def cost_summaries(region: Region, trips: Real[np.ndarray, "chain draw origin destination"]) -> tuple[np.ndarray, ...]:
+    """Each draw's mean cost (equation 2.13), and its share of trips in each band (equation 2.14)."""
+    bands = bands_of(region)
+    costs = region.expand(region.costs).ravel()
+    band = np.minimum(bands.band_of(costs), len(bands.upper) - 1)
+    cells = np.arange(len(costs))
+    sums = sparse.vstack(
+        [costs[None], sparse.csr_array((np.ones(len(costs)), (band, cells)), (len(bands.upper), len(costs)))]
+    )
+    sums = sums.tocsr()
+    chunk = max(_VALUES_AT_ONCE // len(costs), 1)
+    parts = [
+        (sums @ chain[first : first + chunk].reshape(-1, len(costs)).T).T
+        for chain in trips
+        for first in range(0, len(chain), chunk)
+    ]
+    values = np.concatenate(parts).reshape(*trips.shape[:2], -1) / region.total
+    return values[..., 0], values[..., 1:]
+
+
+def length_table(region: Region, shares: Estimates) -> pd.DataFrame:
+    """The share of trips in each cost band, beside the share in the lengths or else in the survey."""
+    bands = bands_of(region)
+    seen: Float[np.ndarray, " band"] = bands.trips
+    if region.lengths is None and region.survey is not None:
+        seen = np.bincount(bands.band_of(region.costs[region.support]), region.survey[region.support], len(seen))
+    surveyed = seen / seen.sum() if seen.any() else np.nan
+    return table(shares, band=np.arange(1, len(seen) + 1)).assign(upper_cost=bands.upper, surveyed=surveyed)

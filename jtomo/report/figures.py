@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jtomo.base.errors import check_choice
 from jtomo.base.result import Result
-from jtomo.io.formats import NetworkInput, read_network
+from jtomo.io.formats.detect import NetworkInput, read_network
 from jtomo.report.diagnostics import plot_traces
 from jtomo.report.estimates import plot_estimates, plot_link_times, plot_matrix, plot_series, plot_trip_lengths
 from jtomo.report.maps import plot_map

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from jtomo.base.errors import InputError
 from jtomo.base.result import Result
 from jtomo.base.wording import interval_words, key_columns, main_table, number, scalar_parameters, status
-from jtomo.io.formats import NetworkInput
+from jtomo.io.formats.detect import NetworkInput
 from jtomo.report import words
 from jtomo.report.figures import figures
 from jtomo.report.style import STYLE, NothingToPlot

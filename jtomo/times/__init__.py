@@ -1,7 +1,7 @@
 """Link travel times from the entry and exit stamps of trips (Yin, Wang, Wang and Adams, 2015)."""
 
-from jtomo.times.estimating import estimate
-from jtomo.times.likelihood import log_likelihood
+from jtomo.times.estimate import estimate
+from jtomo.times.mixture.likelihood import log_likelihood
 from jtomo.times.problem import TimeProblem
 from jtomo.times.queries import route_distribution, route_probabilities
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jtomo.times.fitting import Fit
+from jtomo.times.mixture.multistart import Fit
 
 _FALSE_ALARMS = 0.01
 _ENOUGH_FOR_QUARTILES = 20

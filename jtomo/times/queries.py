@@ -11,7 +11,7 @@ from scipy import special
 from jtomo.base.errors import InputError, listing
 from jtomo.base.result import Result
 from jtomo.times.groups import Groups
-from jtomo.times.laws import STRAY_SHARE, Law
+from jtomo.times.model import STRAY_SHARE, Law
 from jtomo.times.problem import TimeProblem
 
 

@@ -8,12 +8,14 @@ import pytest
 from scipy import linalg, sparse, stats
 
 from experiments.ranks_dynamic import draw_prior, simulate, small_sampler
-from jtomo.dynamic import DynamicProblem, climbing, moments
-from jtomo.dynamic.fitting import Mode
-from jtomo.dynamic.layout import EXACTNESS
+from jtomo.dynamic import DynamicProblem
+from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.inference import lbfgs
+from jtomo.dynamic.inference.map import Mode
 from jtomo.dynamic.model import DynamicModel
-from jtomo.dynamic.parameters import Parameters
-from jtomo.dynamic.series import Series
+from jtomo.dynamic.state_space import moments
+from jtomo.dynamic.state_space.layout import EXACTNESS
+from jtomo.dynamic.state_space.parameters import Parameters
 from tests.oracles import z_scores
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -116,12 +118,12 @@ def test_the_kernels_lower_for_cuda_and_are_traced_once_for_data_of_one_shape():
     other = small_sampler("full", seed=1)
     traces, keys = [], jax.random.split(jax.random.key(0), 2)
     state = draw_prior(sampler, np.random.default_rng(0), 2)
-    climb = jax.tree.map(lambda leaf: leaf[0], climbing.begin(np.zeros((1, sampler.prior.size))))
+    climb = jax.tree.map(lambda leaf: leaf[0], lbfgs.begin(np.zeros((1, sampler.prior.size))))
 
     @jax.jit
     def kernels(sampler):
         traces.append(1)
-        climbed = climbing.advance((sampler.design, sampler.prior), climb).move
+        climbed = lbfgs.advance((sampler.design, sampler.prior), climb).move
         return sampler.step(keys, jax.tree.map(jnp.asarray, state))[0], climbed, sampler.design.smooth(sampler.held)[1]
 
     lowered = kernels.trace(sampler).lower(lowering_platforms=("cuda",)).as_text()

@@ -7,9 +7,9 @@ import pytest
 import jtomo
 from jtomo.dynamic import DynamicProblem
 from jtomo.dynamic.balancing import balance, reconcile
-from jtomo.dynamic.identifying import identify
-from jtomo.dynamic.profile import fit_profile
-from jtomo.dynamic.series import Series
+from jtomo.dynamic.data.profile import fit_profile
+from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.identifiability import identify
 
 ROUTES = jtomo.Routes(["p", "q"], ["A", "B"], ["C", "C"], [("a", "b"), ("b",)])
 COUNTS = "period,link,count\n1,a,3\n1,b,9\n2,a,4\n2,b,8\n3,a,5\n3,b,7\n"

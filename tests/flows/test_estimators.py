@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jtomo
 from jtomo.flows import FlowProblem, estimate, li_estimates
-from jtomo.flows.reporting import predictive
+from jtomo.flows.tables import predictive
 from tests.oracles import DATA, EXAMPLES, read_case, solutions, z_scores
 
 LINE = np.array([[1, 1, 0], [0, 1, 1]])

@@ -6,7 +6,7 @@ import pytest
 
 import jtomo
 from jtomo.flows import ExactGradient, FlowProblem, NormalLikelihood, li_estimates
-from jtomo.flows.sampler import FlowSampler
+from jtomo.flows.mcmc.kernel import FlowSampler
 from tests.oracles import EXAMPLE_3, EXAMPLES, read_case
 
 MATRIX = np.c_[EXAMPLE_3, EXAMPLE_3[:, :2], np.zeros(4, int)]

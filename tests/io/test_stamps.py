@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jtomo import InputError, Reading
-from jtomo.io.stamps import iso_label, read_stamps
-from jtomo.io.table import Table
+from jtomo.io.tables.stamps import iso_label, read_stamps
+from jtomo.io.tables.table import Table
 
 
 def read(*texts, meaning=lambda columns: columns[0].instant, **reading):

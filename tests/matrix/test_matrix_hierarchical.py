@@ -7,9 +7,9 @@ from scipy import optimize, stats
 
 import jtomo
 from jtomo.matrix import MatrixProblem
-from jtomo.matrix.hierarchical import hierarchical_model
+from jtomo.matrix.models.hierarchical import hierarchical_model
+from jtomo.matrix.models.survey_regression import Regression, Terms
 from jtomo.matrix.options import ModelOptions
-from jtomo.matrix.regression import Regression, Terms
 
 pytestmark = pytest.mark.usefixtures("x64")
 ZONES, BETA, SCATTER = 24, 0.12, 0.4

@@ -9,7 +9,7 @@ from scipy import special, stats
 import jtomo
 from jtomo.chains import blocks
 from jtomo.matrix import MatrixProblem
-from jtomo.matrix.rotation import rotate
+from jtomo.matrix.mcmc.rotation import rotate
 from tests.oracles import DATA, EXAMPLES, distribution_error, normalised, solutions, z_scores
 
 SAMPLING = jtomo.Sampling(chains=64, draws=200)
@@ -117,7 +117,7 @@ def test_rotation_alone_has_the_right_law_where_no_swap_is_possible(dispersion):
     points = tables(problem)
     means = np.linspace(0.5, 2, 16, dtype=np.float32) ** np.resize([1, -1, 2], 16)
     law = stats.poisson(means) if dispersion is None else stats.nbinom(means / dispersion, 1 / (1 + dispersion))
-    weights = jtomo.matrix.sampler.weights_of(means[:, None], dispersion and jax.numpy.full((1, 1), dispersion))
+    weights = jtomo.matrix.mcmc.kernel.weights_of(means[:, None], dispersion and jax.numpy.full((1, 1), dispersion))
 
     def advance(trips, key):
         trips = rotate(jtomo.chains.variates.Stream.of(jax.random.split(key, 64)), trips, allowed, weights)

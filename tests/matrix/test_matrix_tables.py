@@ -6,9 +6,9 @@ from scipy import optimize
 
 from jtomo import InputError
 from jtomo.matrix import MatrixProblem
-from jtomo.matrix.cycles import cycle_basis
 from jtomo.matrix.margins import settle
-from jtomo.matrix.tables import rounded, support_of
+from jtomo.matrix.mcmc.cycles import cycle_basis
+from jtomo.matrix.mcmc.feasible_tables import rounded, support_of
 
 
 def margin_sums(rows, columns):

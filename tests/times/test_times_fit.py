@@ -8,8 +8,9 @@ from scipy import stats
 import jtomo
 from experiments.yin_cases import nine_links
 from jtomo.chains import Task
-from jtomo.times import climbing, estimate, fitting, log_likelihood, route_distribution, route_probabilities, splitting
-from jtomo.times.laws import Law
+from jtomo.times import estimate, log_likelihood, route_distribution, route_probabilities, trip_splitting
+from jtomo.times.mixture import em, multistart
+from jtomo.times.model import Law
 from tests.times import oracle
 
 CASE = nine_links()
@@ -54,13 +55,13 @@ def test_sd_is_from_the_observed_information(distribution, x64):
 
 def test_the_first_step_is_the_papers_em_step(x64):
     problem = sample(3)
-    task = fitting.Fitter(Task.begin("times", 0, None, level=0.95), [problem], Law()).exact
+    task = multistart.Fitter(Task.begin("times", 0, None, level=0.95), [problem], Law()).exact
     routes = task.panels[0].routes[0]
     links = np.c_[CASE.means, CASE.spreads**2]
     weights = (routes >= 0) / np.maximum((routes >= 0).sum(axis=1, keepdims=True), 1)
-    start = climbing.Start(climbing.Point(links, (weights,)), *map(np.array, (0, -1, -1, 1.0, 2)))
+    start = em.Start(em.Point(links, (weights,)), *map(np.array, (0, -1, -1, 1.0, 2)))
     starts = jax.tree.map(lambda leaf: np.stack([leaf] * 16), start)
-    point = fitting.pick(fitting.devices.map_starts(climbing.climb, task, starts).point, 0)
+    point = multistart.pick(multistart.devices.map_starts(em.climb, task, starts).point, 0)
     chances = np.exp(oracle.densities(problem, CASE.means, CASE.spreads)) * oracle.priors(problem, np.ones(17))
     chances /= chances.sum(axis=1, keepdims=True)
     incidence = problem.routes.incidence().toarray()
@@ -191,7 +192,7 @@ def test_route_probabilities_are_equation_16():
 
 
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(fitting, "STEPS_AT_ONCE", 2)
+    monkeypatch.setattr(multistart, "STEPS_AT_ONCE", 2)
     result = estimate(sample(13), sampling=jtomo.Sampling(max_seconds=1e-6))
     assert not result.converged and "--max-seconds" in result.warnings[-1]
 
@@ -199,8 +200,8 @@ def test_a_fit_that_is_cut_short_says_so(monkeypatch):
 def test_new_data_of_the_same_shape_is_not_traced_again(monkeypatch):
     estimate(sample(14), method="split")
     traces = []
-    monkeypatch.setattr(climbing, "expand", lambda *args: traces.append("climb"))
-    monkeypatch.setattr(splitting, "_step", lambda *args: traces.append("split"))
+    monkeypatch.setattr(em, "expand", lambda *args: traces.append("climb"))
+    monkeypatch.setattr(trip_splitting, "_step", lambda *args: traces.append("split"))
     for method in ("mixture", "hard", "split"):
         estimate(sample(15), 1, method=method)
     assert not traces
@@ -208,16 +209,16 @@ def test_new_data_of_the_same_shape_is_not_traced_again(monkeypatch):
 
 def test_the_kernels_lower_for_cuda(x64):
     law = Law("lognormal", robust=True)
-    task = fitting.Fitter(Task.begin("times", 0, None, level=0.95), [sample(16)], law).exact
-    point = climbing.Point(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
-    start = climbing.Start(point, *map(np.array, (0, -1, -1, 1.0, 2)))
+    task = multistart.Fitter(Task.begin("times", 0, None, level=0.95), [sample(16)], law).exact
+    point = em.Point(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
+    start = em.Start(point, *map(np.array, (0, -1, -1, 1.0, 2)))
     ones = np.ones(4)
     index = np.arange(4)
-    legs = splitting.Legs(index, index, ones, ones, ones, ones, 1.0)
-    state = splitting.State(ones, ones, np.ones((4, 2)), np.zeros(()), ones, np.zeros(()), np.zeros(()))
+    legs = trip_splitting.Legs(index, index, ones, ones, ones, ones, 1.0)
+    state = trip_splitting.State(ones, ones, np.ones((4, 2)), np.zeros(()), ones, np.zeros(()), np.zeros(()))
     kernels = (
-        lambda: climbing.climb(jax.device_put(task._replace(law=None))._replace(law=law), start).value,
-        lambda: splitting.iterate(legs, state, 3, True)[1],
+        lambda: em.climb(jax.device_put(task._replace(law=None))._replace(law=law), start).value,
+        lambda: trip_splitting.iterate(legs, state, 3, True)[1],
     )
     for kernel in kernels:
         text = jax.export.export(jax.jit(kernel), platforms=["cuda"])().mlir_module()

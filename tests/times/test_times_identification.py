@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import jtomo
-from jtomo.times import TimeProblem, estimate, panels, route_distribution
-from jtomo.times.identifying import Identification
+from jtomo.times import TimeProblem, estimate, route_distribution
+from jtomo.times.identifiability import Identification
+from jtomo.times.mixture import panels
 
 
 def routes_of(*specs):

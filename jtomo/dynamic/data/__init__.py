@@ -1,0 +1,1 @@
+"""The counts and the survey on one timeline, and the usual flows that they show."""

@@ -1,0 +1,1 @@
+"""The posterior mode, Cho, Jou and Lan's Gibbs sampler, and NUTS."""

@@ -1,0 +1,1 @@
+"""What a set of counters can tell, and where to put the next."""

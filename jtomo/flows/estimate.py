@@ -1,0 +1,114 @@
+"""One call for the whole job."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from jtomo.base.counts import LONGEST_FORECAST, Learnable
+from jtomo.base.errors import InputError, check_choice, check_type, check_whole
+from jtomo.base.result import Result
+from jtomo.chains import Outcome, Sampling, Task
+from jtomo.chains.job import job
+from jtomo.chains.keys import Seed
+from jtomo.flows.estimators.empirical_bayes import disagreement, suspects
+from jtomo.flows.estimators.li_em import posterior_mode
+from jtomo.flows.estimators.map import find_mode
+from jtomo.flows.estimators.nuts import sample_means
+from jtomo.flows.estimators.stochastic_em import maximise_likelihood
+from jtomo.flows.estimators.vardi import match_moments
+from jtomo.flows.likelihood.constraints import System
+from jtomo.flows.mcmc.run import sample_flows
+from jtomo.flows.model import FlowModel
+from jtomo.flows.problem import FlowProblem
+from jtomo.flows.tables import Fit
+from jtomo.flows.task import FlowTask
+
+
+class _Method(NamedTuple):
+    fit: Callable[[FlowTask], Fit]
+    uses_prior: bool = True
+    allows_errors: bool = True
+    allows_negbin: bool = True
+
+
+_METHODS = {
+    "mcmc": _Method(sample_flows),
+    "em": _Method(posterior_mode, allows_errors=False, allows_negbin=False),
+    "mle": _Method(maximise_likelihood, uses_prior=False, allows_errors=False),
+    "moments": _Method(match_moments, uses_prior=False, allows_errors=False, allows_negbin=False),
+    "map": _Method(find_mode),
+    "nuts": _Method(sample_means),
+}
+
+
+@job
+def estimate(
+    problem: FlowProblem,
+    key: Seed = 0,
+    *,
+    method: str = "mcmc",
+    model: str = "poisson",
+    prior_weight: Learnable = "learn",
+    count_error: Learnable = 0.0,
+    reconstruction: str = "posterior",
+    proposal: str = "fitted",
+    basis: str = "adaptive",
+    holdout: float | Sequence[str] = 0.0,
+    forecast: int = 1,
+    level: float = 0.95,
+    sampling: Sampling | None = None,
+) -> Result:
+    """Estimate route flows and their means from link counts.
+
+    Args:
+        problem: Routes, counts and perhaps a prior.
+        key: A seed, or a JAX key.
+        method: `mcmc` (Hazelton), `em` (Li), `mle` (stochastic EM), `moments` (Vardi), `map` or `nuts`.
+        model: `poisson`, or `negbin` with variance (1 + dispersion) × mean.
+        prior_weight: A number B, for route means that are Gamma(B × prior, B). `learn` estimates B, and growth
+            overall, by origin and by destination.
+        count_error: The counts' relative standard deviation, or `learn`. It applies to counts without an `sd`.
+        reconstruction: For `em`, the form of the actual flows: `posterior`, `entropy` or `least-squares`.
+        proposal: For `mcmc`, `fitted` or the published `uniform`.
+        basis: For `mcmc`, `adaptive`, or Tebaldi and West's `fixed` basis of the first independent routes.
+        holdout: Counted links to leave out of the fit and to judge it by: their ids, or a share to pick at random.
+        forecast: How many coming periods to predict.
+        level: The probability in each interval.
+        sampling: Chains, draws, time and checkpoints.
+    """
+    check_type("problem", problem, FlowProblem, "Make one with jtomo.read_flows.")
+    check_choice("method", method, tuple(_METHODS))
+    check_whole("forecast", forecast, 0, LONGEST_FORECAST)
+    task = Task.begin(
+        "flows",
+        key,
+        sampling,
+        method=method,
+        model=model,
+        prior_weight=prior_weight,
+        count_error=count_error,
+        reconstruction=reconstruction,
+        proposal=proposal,
+        basis=basis,
+        holdout=holdout,
+        forecast=forecast,
+        level=level,
+    )
+    chosen, held_out = _METHODS[method], task.hold_out(problem.counts)
+    problem = replace(problem, counts=held_out.fitted)
+    flow_model = FlowModel.of(problem, model, prior_weight, count_error, chosen.uses_prior)
+    if not chosen.allows_errors:
+        flow_model.require_exact_counts(f"--method {method}")
+    if model == "negbin" and not chosen.allows_negbin:
+        raise InputError(f"--method {method} is for Poisson flows. For --model negbin use mcmc, mle, map or nuts.")
+    System(flow_model).check(whole=False)
+
+    task = FlowTask(**vars(task), model=flow_model)
+    fit = chosen.fit(task)
+    tables, warnings = fit.tables(flow_model, forecast), flow_model.warnings + fit.warnings
+    links = tables["link_flows"] = held_out.restore(tables["link_flows"])
+    if flow_model.noisy.any():
+        scores = disagreement(task.hyper)
+        links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
+        warnings += suspects(flow_model, scores)
+    return task.result(Outcome(tables, fit.converged, warnings, fit.details | held_out.details, fit.draws))

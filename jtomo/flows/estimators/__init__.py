@@ -1,0 +1,1 @@
+"""The estimators beside the exact sampler, a file each."""

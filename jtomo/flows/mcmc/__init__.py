@@ -1,0 +1,1 @@
+"""Hazelton's (2015) sampler of whole-number route flows."""

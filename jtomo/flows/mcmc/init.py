@@ -1,0 +1,127 @@
+"""The route-flow sampler as pure functions: `init` on the host, then `step` and `draw` under any JAX transformation."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Key
+
+from jtomo.base.counts import Learnable
+from jtomo.base.errors import check_choice
+from jtomo.chains.keys import Seed, as_key, chain_keys, host_generator
+from jtomo.chains.sampler import Host
+from jtomo.chains.settings import SUPERCHAINS, superchain_of
+from jtomo.flows.estimators.empirical_bayes import HyperFit, fit_hyper
+from jtomo.flows.likelihood.constraints import System
+from jtomo.flows.mcmc.growth import Growth
+from jtomo.flows.mcmc.joint_shift import shift_schedule
+from jtomo.flows.mcmc.kernel import FlowSampler
+from jtomo.flows.mcmc.route_split import Unmerger
+from jtomo.flows.mcmc.state import FlowInfo, FlowState, Volumes
+from jtomo.flows.model import DISPERSION, FlowModel
+from jtomo.flows.problem import FlowProblem
+from jtomo.lattice.fibre import slack
+from jtomo.lattice.line import PROPOSALS, number_types
+
+
+def init(
+    problem: FlowProblem,
+    key: Seed = 0,
+    *,
+    chains: int = 256,
+    model: str = "poisson",
+    prior_weight: Learnable = "learn",
+    count_error: Learnable = 0.0,
+    proposal: str = "fitted",
+    basis: str = "adaptive",
+) -> tuple[FlowSampler, FlowState]:
+    """A sampler, and feasible first states that lie apart. The options are those of `estimate`.
+
+    The basis is the greedy one for a first guess at the flows. `estimate` also refines it in pilot phases.
+    """
+    flow_model = FlowModel.of(problem, model, prior_weight, count_error)
+    sampler, start = build(flow_model, fit_hyper(flow_model), key, proposal, basis)
+    return jax.tree.map(jnp.asarray, (sampler, start(chains)))
+
+
+def step(sampler: FlowSampler, key: Key[Array, ""], state: FlowState) -> tuple[FlowState, FlowInfo]:
+    """One sweep of every chain."""
+    return sampler.step(chain_keys(as_key(key), jnp.arange(len(state.sweeps))), state)
+
+
+def draw(sampler: FlowSampler, key: Key[Array, ""], state: FlowState) -> dict[str, Array]:
+    """A posterior draw from every chain: `route_mean` (chain, route) and `route_flow` (chain, period, route)."""
+    draws = sampler.draw(chain_keys(as_key(key), jnp.arange(len(state.sweeps))), state)
+    return {name: draws[name] for name in ("route_mean", "route_flow")}
+
+
+def build(
+    model: FlowModel, fit: HyperFit, key: Seed, proposal: str, basis: str
+) -> tuple[FlowSampler, Callable[[int], FlowState]]:
+    """The sampler, and a function that gives its first state for a number of chains."""
+    check_choice("proposal", proposal, tuple(PROPOSALS))
+    check_choice("basis", basis, ("adaptive", "fixed"))
+    system = System(model)
+    generator = host_generator(key)
+    scales = fit.scales
+    means = model.grouped(fit.around.centre)
+    dispersion = scales.dispersion + 1 / scales.prior_weight
+    # An uncounted route's flow is bounded by nothing but its prior.
+    reach = fit.around.centre.max() + 20 * np.sqrt(fit.around.centre.max() * (1 + dispersion)) + 40 * dispersion
+    largest = max(np.nanmax(model.counts.values) * model.periods, reach)
+    real, whole = number_types(largest)
+
+    points = system.starts(SUPERCHAINS, means, dispersion, scales.count_error, generator)
+    centre = np.maximum(system.centres(means, dispersion, scales.count_error), 1e-4)
+    laws = [system.laws(period, means, dispersion, scales.count_error) for period in range(model.periods)]
+    variance = np.array([law.variance(at) for law, at in zip(laws, centre, strict=True)])
+    jump = 1 + (dispersion if model.periods == 1 else scales.dispersion)
+    flat = points.reshape(SUPERCHAINS, -1)
+    weight = slack(centre, variance)
+    if basis == "fixed":
+        schedule = system.product.fixed_schedule(np.arange(centre.size, 0.0, -1))
+    else:
+        schedule = system.product.schedule(weight.ravel(), jump, flat, system.layout())
+    overdispersed = DISPERSION in model.learned
+    shifts = None
+    if basis == "adaptive" and (model.periods > 1 or overdispersed):
+        layout = shift_schedule(model.incidence, system.usual_flows, None).layout
+        shifts = shift_schedule(model.incidence, weight[:, : model.groups].mean(axis=0), layout)
+
+    sampled, offsets, zones = model.sampled, fit.offsets, model.zone_effects
+    volumes = (np.where(model.noisy, part, 0) for part in (model.counts.values, model.fixed_sd, model.error_base))
+    sampler = FlowSampler(
+        schedule=schedule,
+        shifts=shifts,
+        anchor=centre.reshape(-1, 1).astype(real),
+        centre=centre.reshape(-1, 1).astype(real),
+        jump=np.array(jump, real),
+        prior=fit.prior[:, None].astype(real),
+        group_of=model.group_of,
+        scales=np.array(model.scales, real)[:, None],
+        held=offsets[:, None].astype(real),
+        volumes=Volumes(*(part[:, system.noisy_links, None].astype(real) for part in volumes)),
+        growth=Growth.of(model, fit, real) if model.grows else None,
+        unmerger=Unmerger.of(model),
+        fibres=Host(system.product),
+        incidence=Host(model.incidence),
+        groups=model.groups,
+        sampled=sampled,
+        overdispersed=overdispersed,
+        proposal=proposal,
+        adaptive=basis == "adaptive",
+    )
+
+    shapes = scales.prior_weight * means + points[:, :, : model.groups].sum(axis=1)
+    log_means = np.log(shapes / (scales.prior_weight + model.periods))[:, : 0 if sampler.collapsed else None]
+    variances, axes = np.linalg.eigh(fit.around.effect_covariance[zones, zones])
+    effects = fit.effects[zones] + generator.normal(size=(SUPERCHAINS, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
+    log_scales = offsets + bool(sampled) * fit.log_scale_sd * generator.uniform(-2, 2, (SUPERCHAINS, len(scales)))
+
+    def start(chains: int) -> FlowState:
+        own = superchain_of(chains)
+        floats = (part[own].T.astype(real) for part in (log_means, effects, log_scales))
+        return FlowState(flat[own].T.astype(whole), *floats, np.zeros(chains, np.int32))  # pyright: ignore
+
+    return sampler, start

@@ -1,0 +1,77 @@
+"""Moving the means together with the flows of every period.
+
+Given its flows a mean is known closely, and given their mean so are the flows, so updating them in turn crawls when
+the prior is weak or the periods are many. Adding one whole-number move to the means and to every period does not.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from scipy import sparse
+
+from jtomo.chains.special import negative_binomial_terms
+from jtomo.chains.variates import Stream
+from jtomo.flows.mcmc.route_split import SMALLEST
+from jtomo.lattice.fibre import Fibre
+from jtomo.lattice.line import Weights, log_ratio
+from jtomo.lattice.schedule import Layout, Schedule, choose_layout, pack
+from jtomo.lattice.sweep import settled
+
+
+def shift_schedule(incidence: sparse.csr_array, weight: Float[np.ndarray, " group"], layout: Layout | None) -> Schedule:
+    """Moves that keep every link's volume, whichever links a period has counted."""
+    moves = Fibre(incidence, np.ones(incidence.shape[0])).basis(weight)
+    if layout is not None:
+        # These moves only speed the chain up, so one that would change the compiled shape is dropped.
+        moves = moves[np.diff(moves.indptr) <= layout.entries]
+    return pack(moves, moves[:0], layout or choose_layout(moves), tight=False)
+
+
+def shift(
+    stream: Stream,
+    flows: Float[Array, "group period chain"],
+    log_means: Float[Array, "group chain"],
+    schedule: Schedule,
+    shape: Float[Array, "group #chain"],
+    weight: Float[Array, "1 #chain"],
+    dispersion: Float[Array, "1 #chain"] | None,
+    anchor: Float[Array, "group 1"],
+) -> tuple[Float[Array, "group period chain"], Float[Array, "group chain"]]:
+    """A random-walk step along each move, of any size up to a few times the spread that the prior allows."""
+    schedule = jax.tree.map(jnp.asarray, schedule)
+    precision = weight / ((1 + anchor) * (1 + weight))
+
+    def take_round(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        groups, owners = schedule.coordinates[index], schedule.owners[index]
+        direction = schedule.coefficients[index].astype(flows.dtype)[:, None]
+        values, logs, shapes, precisions = (array.at[groups].get(mode="clip") for array in (*state, shape, precision))
+        sign, size, threshold = stream.uniform((3, schedule.width), flows.dtype, index)
+        reach = 2 + 2 * lax.rsqrt(jax.ops.segment_sum(direction**2 * precisions, owners, schedule.width) + 1e-20)
+        step = settled(jnp.floor(reach ** jnp.sqrt(size)) * jnp.where(sign < 0.5, 1, -1))
+        change = settled(direction * step.at[owners].get(mode="clip"))
+        means = jnp.maximum(jnp.exp(logs), SMALLEST)
+        feasible = (means + change > 0) & (values.min(axis=1) + change >= 0)
+        moved = jnp.where(feasible, means + change, means)[:, None]
+        change = jnp.where(feasible, change, 0)
+        growth = jnp.log(moved[:, 0]) - logs
+        if dispersion is None:
+            terms = (
+                log_ratio(Weights(moved, moved), values, change[:, None]) + values * growth[:, None] - change[:, None]
+            )
+        else:
+            terms = log_ratio(Weights(moved, moved, dispersion[None]), values, change[:, None])
+            terms += negative_binomial_terms(values, moved, dispersion[None])
+            terms -= negative_binomial_terms(values, means[:, None], dispersion[None])
+        own = jnp.where(feasible, (shapes - 1) * growth - weight * change, -jnp.inf)
+        gain = jax.ops.segment_sum(own, owners, schedule.width)
+        gain += jax.ops.segment_sum(terms.reshape(-1, terms.shape[-1]), owners.repeat(terms.shape[1]), schedule.width)
+        taken = settled((jnp.log(threshold) < gain).astype(flows.dtype)).at[owners].get(mode="clip")
+        updates = values + (taken * change)[:, None], jnp.where(taken > 0, logs + growth, logs)
+        return tuple(
+            array.at[groups].set(new, mode="drop", unique_indices=True)
+            for array, new in zip(state, updates, strict=True)
+        )  # pyright: ignore
+
+    return lax.fori_loop(0, schedule.main, take_round, (flows, log_means))

@@ -1,0 +1,118 @@
+"""Wherever a table is asked for, the equivalent TNTP, OMX or SUMO file is accepted too."""
+
+import copy
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from jtomo.base.errors import InputError
+from jtomo.io.formats import gmns, sumo, tntp
+from jtomo.io.reading import Input, Reading, split_part
+from jtomo.io.tables.read import read_table
+from jtomo.io.tables.schema import Schema
+from jtomo.io.tables.table import Table
+from jtomo.io.tables.text import decode, read_bytes
+from jtomo.network.graph import Network
+
+NetworkInput: TypeAlias = str | PathLike[str] | Network
+
+# The tables that a GMNS folder holds, for when the folder is given in their place.
+_IN_GMNS_FOLDER = {"counts": "measurement.csv", "demand": "demand.csv", "prior": "demand.csv", "survey": "demand.csv"}
+
+
+def read_any(source: Input, schema: Schema, reading: Reading) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return read_table(source, schema, reading)
+    path, part = split_part(source)
+    if part is not None:
+        reading = copy.copy(reading)  # The copy shares the notes.
+        object.__setattr__(reading, "sheet", part)
+    if schema.role in _IN_GMNS_FOLDER and (path / _IN_GMNS_FOLDER[schema.role]).is_file():
+        path = path / _IN_GMNS_FOLDER[schema.role]
+    content = read_bytes(path)
+    head, counted = _head(content), schema.role == "counts"
+    if content.startswith(b"\x89HDF"):
+        from jtomo.io.formats import omx  # HDF5 is slow to load.
+
+        return _as_table(omx.read(content, path, reading), schema, path, reading)
+    if tntp.is_tntp(path, head):
+        text = decode(content, path, reading)
+        return (
+            tntp.flows(text, path, reading)
+            if counted
+            else _as_table(tntp.trips(text, path, reading), schema, path, reading)
+        )
+    if _is_xml(head):
+        text = decode(content, path, reading)
+        return (
+            sumo.counts(text, path, reading) if counted else _as_table(sumo.demand(text, path), schema, path, reading)
+        )
+    return read_table(path, schema, reading, content)
+
+
+def read_network(source: NetworkInput, *, reading: Reading | None = None) -> Network:
+    """Read a TNTP net file, a GMNS folder or a SUMO net file."""
+    if isinstance(source, Network):
+        return source
+    path = Path(source)
+    reading = replace(reading or Reading())
+    if path.is_dir() or (path.stem in ("link", "node") and path.exists()):
+        return gmns.network(path if path.is_dir() else path.parent, reading)
+    content = read_bytes(path)
+    if tntp.is_tntp(path, _head(content)):
+        return tntp.network(decode(content, path, reading), path, reading)
+    if _is_xml(_head(content)):
+        return sumo.network(decode(content, path, reading), path, reading)
+    raise InputError(f"{path}: not a network. Give a TNTP net file, a GMNS folder or a SUMO net file.")
+
+
+def _head(content: bytes) -> str:
+    return content[:4096].replace(b"\0", b"").decode("ascii", "ignore").lstrip()
+
+
+def _is_xml(head: str) -> bool:
+    return head.startswith(("<?xml", "<!", "<net", "<routes", "<data", "<meandata", "<additional"))
+
+
+def _as_table(cells: pd.DataFrame, schema: Schema, path: Path, reading: Reading) -> Table:
+    """Trips between pairs, perhaps with their routes, in the columns that the schema asks for."""
+    if schema.role == "totals":
+        margins = {
+            name: cells.groupby(cells[end].astype(str).to_numpy(), sort=False)["value"].sum()
+            for name, end in (("departures", "origin"), ("arrivals", "destination"))
+        }
+        cells = pd.DataFrame(margins).fillna(0).rename_axis("zone").reset_index()
+        return Table(str(path), cells.set_axis(cells.index + 1), reading)
+    if schema.role == "routes" and "links" in cells:
+        table = Table(str(path), cells, reading)
+        table.refuse(
+            cells["links"] == "",
+            "origin",
+            "the trip from {} has no route. Give this file to `jtomo routes` as --demand.",
+        )
+        return table
+    form = next(
+        (form for form in schema.forms if tuple(form[:2]) == ("origin", "destination") and len(form) == 3), None
+    )
+    if form is None or schema.wide is None:
+        raise InputError(
+            f"{path}: this holds trips between pairs, which cannot be the {schema.role}. Give a table of {schema.describe()}."
+        )
+    # A prior keeps its routes, which may be the very ones that it is for.
+    cells = (
+        by_pair(cells, "value")
+        if "links" in cells and schema.role != "prior"
+        else cells.drop(columns="route", errors="ignore")
+    )
+    return Table(str(path), cells.rename(columns={"value": form[2]}), reading)
+
+
+def by_pair(cells: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Routes' vehicles summed by pair, on the row of each pair's first route."""
+    sums = cells.groupby(["origin", "destination"], sort=False)[column].transform("sum")
+    return (
+        cells[["origin", "destination"]].assign(**{column: sums.to_numpy()}).drop_duplicates(["origin", "destination"])
+    )

@@ -1,0 +1,1 @@
+"""The one table reader: text, spreadsheets, numbers and time stamps."""

@@ -1,0 +1,1 @@
+"""Carvalho's sampler of whole-number matrices with given margins."""

@@ -1,0 +1,1 @@
+"""Laws for the trips of each pair, for the sampler to draw under."""

@@ -1,0 +1,1 @@
+"""Method I of Yin and others (2015): maximum likelihood, with a mixture over unknown routes."""
