@@ -1,11 +1,34 @@
 """The error for input that the user can mend, and the wording helpers for its messages."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 
 
 class InputError(ValueError):
     """Bad input. The message gives the place, the cause and the remedy."""
+
+
+def _as_argument(name: str, value: object) -> str:
+    return f"`{name}`" if value is None else f"`{name}={value!r}`"
+
+
+_SPELLING: ContextVar[Callable[[str, object], str]] = ContextVar("spelling", default=_as_argument)
+
+
+def option(name: str, value: object = None) -> str:
+    """An option, perhaps with a value, as the caller would type it: a Python argument unless the command says otherwise."""
+    return _SPELLING.get()(name, value)
+
+
+@contextmanager
+def options_spelled(spelling: Callable[[str, object], str]) -> Iterator[None]:
+    token = _SPELLING.set(spelling)
+    try:
+        yield
+    finally:
+        _SPELLING.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -8,12 +8,13 @@ from typing import Annotated
 
 import typer
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, options_spelled
 from jtomo.cli.check import check
 from jtomo.cli.demo import demo
 from jtomo.cli.dynamic import dynamic
 from jtomo.cli.flows import flows
 from jtomo.cli.matrix import matrix
+from jtomo.cli.options import as_flag
 from jtomo.cli.routes import routes
 from jtomo.cli.times import times
 
@@ -51,7 +52,8 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="jtomo")
+        with options_spelled(as_flag):
+            app(prog_name="jtomo")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -101,6 +101,12 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     return flat
 
 
+def as_flag(name: str, value: object) -> str:
+    """How the command's users type the option that Python calls `name`."""
+    flag = f"--{name.replace('_', '-')}"
+    return flag if value is None or value is True else f"{flag} {value}"
+
+
 def number_or_learn(flag: str, text: str) -> float | Literal["learn"]:
     try:
         return "learn" if text == "learn" else float(text)

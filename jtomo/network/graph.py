@@ -10,6 +10,43 @@ from jaxtyping import Float, Int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class DelayCurves:
+    """How each directed link slows with its flow: time = free-flow time × (1 + b × (flow / capacity)^power).
+
+    This is the curve of the Bureau of Public Roads (1964). One number may stand for every link.
+
+    Attributes:
+        capacities: In vehicles for each `minutes`. It plays no part where `b` or `power` is 0.
+        b: The share by which the time has risen at capacity. 0 is a link of constant time.
+        power: How sharply it rises.
+        lengths: For pricing distance, in the file's unit. None if the file has none.
+        tolls: For pricing tolls, likewise.
+        minutes: The length of period for which the capacities hold. None is the demand's own period, whatever it is.
+        distance_weight: The time that a unit of length is worth, where the file says.
+        toll_weight: The time that a unit of toll is worth, where the file says.
+        time_scale: What `Network.times` are multiplied by, to be in `time_unit`.
+        time_unit: Such as `minutes`. None if the file does not say.
+        assumed: A sentence for each default that stands in for what the file lacks.
+        guessed: Whether the file has nothing to take capacities from, so that all of them are defaults.
+        fault: What is wrong with the file's delay fields, by row. Only an assignment refuses them.
+    """
+
+    capacities: Float[np.ndarray, " link"] | float
+    b: Float[np.ndarray, " link"] | float = 0.15
+    power: Float[np.ndarray, " link"] | float = 4.0
+    lengths: Float[np.ndarray, " link"] | None = None
+    tolls: Float[np.ndarray, " link"] | None = None
+    minutes: float | None = 60.0
+    distance_weight: float = 0.0
+    toll_weight: float = 0.0
+    time_scale: float = 1.0
+    time_unit: str | None = None
+    assumed: Sequence[str] = ()
+    guessed: bool = False
+    fault: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Network:
     """One entry for each direction of travel, so a two-way link's id appears twice.
 
@@ -24,6 +61,7 @@ class Network:
         shapes: The points along each link, by id, where the network has coordinates.
         crs: The coordinates' reference system, if the file names it.
         notes: Warnings from reading the network.
+        delays: How times rise with flow, which an assignment needs.
     """
 
     links: Sequence[str]
@@ -36,6 +74,7 @@ class Network:
     shapes: Mapping[str, Float[np.ndarray, "point 2"]] = field(default_factory=dict)
     crs: str | None = None
     notes: Sequence[str] = ()
+    delays: DelayCurves | None = None
 
     @cached_property
     def nodes(self) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"]]:
