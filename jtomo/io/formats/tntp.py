@@ -2,16 +2,22 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jtomo.base.errors import InputError
+from jtomo.io.formats.delay_fields import DelayFields, rising
 from jtomo.io.reading import Reading
 from jtomo.io.tables.table import Table
 from jtomo.io.tables.text import decode, read_bytes
-from jtomo.network.graph import Network
+from jtomo.network.graph import DelayCurves, Network
+
+_LINK_FIELDS = {"from_node": 0, "to_node": 1, "capacity": 2, "length": 3, "time": 4}
+_LATER_FIELDS = {"B": 5, "power": 6, "toll": 8}
 
 
 def is_tntp(path: Path, head: str) -> bool:
@@ -27,7 +33,7 @@ def network(text: str, path: Path, reading: Reading) -> Network:
         raise InputError(
             f"{path}: not a TNTP network, since it has no <NUMBER OF LINKS>. Give the file named *_net.tntp."
         )
-    table = _rows(text, path, {"from_node": 0, "to_node": 1, "time": 4}, reading)
+    table = _rows(text, path, _LINK_FIELDS, reading, _LATER_FIELDS)
     if stated["NUMBER OF LINKS"] != len(table):
         raise InputError(
             f"{path}: {len(table):,} links, where the header says {stated['NUMBER OF LINKS']:,.0f}. Correct one of them."
@@ -42,11 +48,12 @@ def network(text: str, path: Path, reading: Reading) -> Network:
         points = dict(
             zip(rows.ids("node"), np.c_[rows.numbers("x", signed=True), rows.numbers("y", signed=True)], strict=True)
         )
+    times = table.numbers("time")
     return Network(
         links=links.tolist(),
         tails=tails,
         heads=heads,
-        times=table.numbers("time"),
+        times=times,
         zones={node: [node] for node in nodes if int(node) <= stated.get("NUMBER OF ZONES", np.inf)},
         closed=frozenset(node for node in nodes if int(node) < stated.get("FIRST THRU NODE", 1)),
         shapes={
@@ -55,6 +62,7 @@ def network(text: str, path: Path, reading: Reading) -> Network:
             if tail in points and head in points
         },
         notes=reading.notes,
+        delays=_delays(text, DelayFields(table, links.to_numpy()), times),
     )
 
 
@@ -86,6 +94,38 @@ def trips(text: str, path: Path, reading: Reading) -> pd.DataFrame:
     return cells.assign(value=values)
 
 
+def _delays(text: str, fields: DelayFields, times: Float[np.ndarray, " link"]) -> DelayCurves:
+    capacities = fields.numbers("capacity", signed=True, infinite=True)
+    b, power = fields.shape(fields.numbers("B"), fields.numbers("power"))
+    fields.fault(
+        rising(b, power, times) & (fields.blank("capacity") | (capacities <= 0)),
+        "capacity",
+        "is not above 0, though its time rises with flow. Give a capacity, or a B of 0 for a constant time.",
+    )
+    in_minutes = re.search(r"(?im)^\s*[~<].*(?:fftt|time)\s*\(min\w*\)", text)
+    return fields.curves(
+        capacities,
+        b,
+        power,
+        lengths=fields.priced("length"),
+        tolls=fields.priced("toll"),
+        distance_weight=_factor(text, "DISTANCE FACTOR", fields),
+        toll_weight=_factor(text, "TOLL FACTOR", fields),
+        time_unit="minutes" if in_minutes else None,
+    )
+
+
+def _factor(text: str, name: str, fields: DelayFields) -> float:
+    if not (found := re.search(rf"(?im)^[ \t]*<{name}>[ \t]*([^\s~;]+)", text)):
+        return 0.0
+    with suppress(ValueError):
+        if 0 <= float(found[1]) < np.inf:
+            return float(found[1])
+    row = text.count("\n", 0, found.start()) + 1
+    fields.faults.append(f"{fields.table.name}, row {row}: <{name}> is {found[1][:60]!r}. Give a number from 0 up.")
+    return 0.0
+
+
 def _metadata(text: str) -> dict[str, float]:
     return {
         name.upper(): float(value)
@@ -99,8 +139,11 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, content
 
 
-def _rows(text: str, path: Path, columns: dict[str, int], reading: Reading) -> Table:
-    rows = {}
+def _rows(
+    text: str, path: Path, columns: dict[str, int], reading: Reading, optional: dict[str, int] | None = None
+) -> Table:
+    """`columns` and `optional` give each field's place. A row may stop before the optional ones."""
+    rows, places = {}, columns | (optional or {})
     nodes = [place for name, place in columns.items() if name.endswith("node")]
     for number, line in _lines(text):
         fields = line.replace(";", " ").replace(":", " ").split()
@@ -110,8 +153,8 @@ def _rows(text: str, path: Path, columns: dict[str, int], reading: Reading) -> T
             raise InputError(
                 f"{path}, row {number}: expected node numbers, in {max(columns.values()) + 1} fields or more. Mend the row."
             )
-        rows[number] = [fields[place] for place in columns.values()]
-    return Table(str(path), pd.DataFrame(list(rows.values()), list(rows), list(columns), dtype=str), reading, ",")
+        rows[number] = [fields[place] if place < len(fields) else "" for place in places.values()]
+    return Table(str(path), pd.DataFrame(list(rows.values()), list(rows), list(places), dtype=str), reading, ",")
 
 
 def _link_ids(table: Table) -> pd.Series:
