@@ -50,7 +50,7 @@ _HOMES = {
     "Sampling": "chains",
     "Reading": "io.reading",
     "read_demand": "io.demand",
-    "read_network": "io.formats",
+    "read_network": "io.formats.detect",
     "write_geojson": "io.exports",
     "write_omx": "io.exports",
     "write_sumo_routes": "io.exports",
