@@ -10,6 +10,7 @@ from jtomo.base.result import Result
 from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed
+from jtomo.flows.cross_validation import cross_validate
 from jtomo.flows.estimators.empirical_bayes import disagreement, suspects
 from jtomo.flows.estimators.li_em import posterior_mode
 from jtomo.flows.estimators.map import find_mode
@@ -111,4 +112,9 @@ def estimate(
         scores = disagreement(task.hyper)
         links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
         warnings += suspects(flow_model, scores)
-    return task.result(Outcome(tables, fit.converged, warnings, fit.details | held_out.details, fit.draws))
+    details = fit.details | held_out.details
+    if chosen.uses_prior:
+        predicted, verdict, doubts = cross_validate(task.hyper, tables["od_means"]["estimate"].to_numpy())
+        links["cross_validated"] = problem.counts.on(links["link"].unique(), predicted).ravel()
+        details, warnings = details | verdict, warnings + doubts
+    return task.result(Outcome(tables, fit.converged, warnings, details, fit.draws))

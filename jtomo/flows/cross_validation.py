@@ -1,0 +1,105 @@
+"""Each counted link's counts as the prior and the other links predict them, in the normal approximation."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jtomo.base.errors import option
+from jtomo.flows.estimators.empirical_bayes import HyperFit
+from jtomo.flows.model import ERROR, FlowModel
+from jtomo.flows.verdict import USUAL_CAUSE, judge
+
+
+def cross_validate(
+    hyper: HyperFit, estimated_pairs: Float[np.ndarray, " pair"]
+) -> tuple[Float[np.ndarray, "period link"], dict[str, Any], list[str]]:
+    """The prediction of each of the problem's counts, the entry for the summary, and any warning."""
+    model = hyper.around.model
+    routes, counts, prior = model.problem.routes, model.problem.counts, model.problem.prior
+    on_routes = np.isin(counts.links, model.counts.links)
+    predicted = model.counts.on(counts.links, left_out_predictions(hyper).clip(0))
+    predicted[counts.measured & ~on_routes] = 0
+    if prior is None:
+        return predicted, *judge(counts.links, counts.values, predicted, None)
+    # Only what was stated, or seen over periods, counts as noise: a learned error would excuse any misfit.
+    dispersion = hyper.scales.dispersion * (model.periods > 1)
+    stated = model.sd(0 if ERROR in model.learned else hyper.scales.count_error)
+    noise = (1 + dispersion) * counts.values + np.nan_to_num(model.counts.on(counts.links, stated)) ** 2
+    fixed = f" A fixed weight also stops the prior from growing: try {option('prior_weight', 'learn')}."
+    return predicted, *judge(
+        counts.links,
+        counts.values,
+        predicted,
+        routes.incidence(counts.links) @ prior,
+        routes.pair_incidence() @ prior,
+        estimated_pairs,
+        cause=USUAL_CAUSE + ("" if model.grows else fixed),
+        scatter=_learned_scatter(hyper),
+        noise=noise,
+    )
+
+
+def _learned_scatter(hyper: HyperFit) -> float:
+    """The prior's relative error on a typical vehicle's route, by zone and by route, less that of counting its trips."""
+    model, scales = hyper.around.model, hyper.scales
+    if not model.grows:
+        return 0.0
+    counting = 1 / model.sample_weight if model.sample_weight else max(model.rescale, 1)
+    by_route = max(1 / scales.prior_weight - counting, 0) / np.average(model.prior, weights=model.prior)
+    return float(np.sqrt(by_route + scales.origin_growth_sd**2 + scales.destination_growth_sd**2))
+
+
+def left_out_predictions(hyper: HyperFit) -> Float[np.ndarray, "period link"]:
+    """The mean of each link's counts given those of all other links, with NaN where nothing was counted.
+
+    For residuals r with the inverse covariance Q, the errors of leaving out a block b are Q_bb⁻¹ (Q r)_b (Rasmussen and
+    Williams, 2006, section 5.4.2). Here a block is one link in all periods. The scales and the point of linearisation
+    stay at their estimates from all the counts. A prediction may be negative.
+    """
+    around, model = hyper.around, hyper.around.model
+    expected = model.incidence @ model.grouped(around.centre) - around.link_loadings @ hyper.effects
+    whitened = around.solve(np.nan_to_num(model.counts.values - expected))
+    # Q's block for periods s and t is [s = t] K_t − K_s shared K_t, where K_t is the period's own precision.
+    pooled = around.pooled_covariance
+    shared = pooled - pooled @ around.pooled_precision @ pooled
+    unknown = model.counts.measured & ~_implied(model)
+    errors = np.zeros(unknown.shape)
+    for link in np.flatnonzero(unknown.any(axis=0)):
+        periods = unknown[:, link]
+        rows = around.precisions[periods, link]
+        errors[periods, link] = _solve_block(rows[:, link], rows, shared, whitened[periods, link])
+    return model.counts.values - errors
+
+
+def _solve_block(
+    diagonal: Float[np.ndarray, " period"],
+    rows: Float[np.ndarray, "period link"],
+    shared: Float[np.ndarray, "link link"],
+    values: Float[np.ndarray, " period"],
+) -> Float[np.ndarray, " period"]:
+    """(diag(diagonal) − rows shared rowsᵀ)⁻¹ values, by Woodbury's identity where periods outnumber links."""
+    try:
+        if len(rows) <= len(shared):
+            return np.linalg.solve(np.diag(diagonal) - rows @ shared @ rows.T, values)
+        scaled = rows / diagonal[:, None]
+        core = np.eye(len(shared)) - scaled.T @ rows @ shared
+        return values / diagonal + scaled @ (shared @ np.linalg.solve(core, scaled.T @ values))
+    except np.linalg.LinAlgError:  # Rounding has swallowed the little that the other links say.
+        return np.full(len(values), np.nan)
+
+
+def _implied(model: FlowModel) -> Bool[np.ndarray, "period link"]:
+    """The exact counts that the period's other exact counts fix: every one in a linear relation, not only the last."""
+    exact = model.counts.measured & ~model.noisy
+    implied = exact & ~model.informative
+    if not implied.any():
+        return implied
+    overlaps = (model.incidence @ model.incidence.T).toarray().astype(float)
+    patterns, first, pattern_of = np.unique(exact, axis=0, return_index=True, return_inverse=True)
+    for number, (pattern, period) in enumerate(zip(patterns, first, strict=True)):
+        kept, dropped = pattern & model.informative[period], pattern & ~model.informative[period]
+        weights = np.linalg.solve(overlaps[np.ix_(kept, kept)], overlaps[np.ix_(kept, dropped)])
+        related = np.flatnonzero(kept)[(np.abs(weights) > 1e-6).any(axis=1)]
+        implied[np.ix_(pattern_of.ravel() == number, related)] = True
+    return implied
