@@ -10,7 +10,17 @@ from rich.text import Text
 
 from jtomo.base.errors import listing
 from jtomo.base.result import Result
-from jtomo.base.wording import interval_words, key_columns, main_table, number, scalar_parameters, status
+from jtomo.base.wording import (
+    cross_validation_words,
+    further_columns,
+    has_intervals,
+    interval_words,
+    key_columns,
+    number,
+    scalar_parameters,
+    shown_tables,
+    status,
+)
 
 _ROWS = 12
 
@@ -18,10 +28,12 @@ _ROWS = 12
 def print_result(result: Result, out: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if "parameters" in result.tables:
-        for title, frame in (main_table(result, _ROWS), ("Parameters", scalar_parameters(result))):
+        for title, frame in (*shown_tables(result, _ROWS), ("Parameters", scalar_parameters(result))):
             if len(frame):
                 console.print(_table(title, frame, interval_words(result)))
         console.print(status(result.summary), soft_wrap=True)
+    if scores := cross_validation_words(result.summary):
+        console.print(scores, soft_wrap=True)
     if "held_out" in result.summary:
         console.print(_held_out(result), soft_wrap=True)
     for finding in result.summary.get("findings", ()):
@@ -40,11 +52,12 @@ def _held_out(result: Result) -> str:
 
 
 def _table(title: str, frame: pd.DataFrame, interval_header: str) -> Table:
-    keys = key_columns(frame)
+    keys, further, uncertain = key_columns(frame), further_columns(frame), has_intervals(frame)
     table = Table(*keys, title=title, title_justify="left", box=box.SIMPLE_HEAD, min_width=len(title))
-    for header in ("estimate", "sd", interval_header):
+    for header in ("estimate", *("sd", interval_header) * uncertain, *further.values()):
         table.add_column(header, justify="right")
     for _, row in frame.iterrows():
         interval = "" if pd.isna(row["lower"]) else f"{number(row['lower'])} to {number(row['upper'])}"
-        table.add_row(*(Text(str(row[key])) for key in keys), number(row["estimate"]), number(row["sd"]), interval)
+        cells = number(row["estimate"]), *(number(row["sd"]), interval) * uncertain
+        table.add_row(*(Text(str(row[key])) for key in keys), *cells, *(number(row[column]) for column in further))
     return table

@@ -12,6 +12,8 @@ _CHAINS_SHOWN, _QUANTITIES_AT_ONCE = 6, 2048
 @styled
 def plot_traces(result: Result, most: int = 4) -> Figure:
     """A few chains' draws of the quantities whose chains disagree most, relative to their spread."""
+    if "equilibrium" in result.summary["method"]:
+        raise NothingToPlot("This result was not sampled by chains, so it has no traces.")
     candidates = []
     for name, variable in () if result.draws is None else result.draws.data_vars.items():
         values = variable.to_numpy().reshape(*variable.shape[:2], -1)

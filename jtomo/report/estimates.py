@@ -7,7 +7,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from jtomo.base.result import Result
-from jtomo.base.wording import interval_words
+from jtomo.base.wording import interval_words, largest_changes
 from jtomo.report.style import (
     BLUE,
     GREY,
@@ -101,7 +101,7 @@ def plot_series(result: Result, most: int = 6) -> Figure:
     routes = table.groupby("route", sort=False)["estimate"].sum().nlargest(most).index
     figure, panels = canvas(0.9 + 1.9 * -(-len(routes) // 2), len(routes), 2)
     for axes, route in zip(panels, routes, strict=True):
-        past, future = (rows[rows["route"] == route] for rows in (table, result["forecast"]))
+        past, future = (rows[rows["route"] == route] for rows in (table, result.tables.get("forecast", table[:0])))
         if past["lower"].notna().any():
             axes.fill_between(
                 range(len(past)),
@@ -139,5 +139,35 @@ def plot_link_times(result: Result, most: int = 30) -> Figure:
         xlabel="travel time (seconds, where trips have time stamps)",
         ylabel="link" + f", the slowest of {len(table):,}" * (len(table) > most),
     )
+    figure.legend(loc="outside upper right", ncols=3)
+    return figure
+
+
+@styled
+def plot_link_flows(result: Result, most: int = 20) -> Figure:
+    """An assignment's busiest links, with their intervals if the demand had draws."""
+    table = needed(result, "link_flows", "estimate")
+    if result.summary["job"] != "assign":
+        raise NothingToPlot("Only a result of assign has this figure. Try the map or the counts.")
+    busiest = table.nlargest(most, "estimate")
+    figure, (axes,) = canvas(1.2 + 0.2 * len(busiest))
+    _intervals(axes, result, busiest, labels(busiest["link"]))
+    axes.set(xlabel="flow", xlim=(0, None), ylabel="link" + f", the busiest of {len(table):,}" * (len(table) > most))
+    figure.legend(loc="outside upper right", ncols=2)
+    return figure
+
+
+@styled
+def plot_link_changes(result: Result, most: int = 20) -> Figure:
+    """A scheme's largest changes in flow with their intervals. Those that are not clear of zero are hollow."""
+    links = len(needed(result, "link_changes", "estimate"))
+    largest = largest_changes(result, most).sort_values("estimate", ascending=False)
+    figure, (axes,) = canvas(1.2 + 0.2 * len(largest))
+    axes.axvline(0, color=GREY, lw=0.8)
+    _intervals(axes, result, largest, labels(largest["link"]))
+    if len(unclear := np.flatnonzero(~largest["clear"].astype(bool))):
+        changes = largest["estimate"].iloc[unclear]
+        axes.plot(changes, unclear, "o", color=GREY, markerfacecolor="white", markersize=5, label="not clear of zero")
+    axes.set(xlabel="change in flow", ylabel="link" + f", the most changed of {links:,}" * (links > most))
     figure.legend(loc="outside upper right", ncols=3)
     return figure

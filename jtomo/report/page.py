@@ -14,9 +14,19 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, listing
 from jtomo.base.result import Result
-from jtomo.base.wording import interval_words, key_columns, main_table, number, scalar_parameters, status
+from jtomo.base.wording import (
+    cross_validation_words,
+    further_columns,
+    has_intervals,
+    interval_words,
+    key_columns,
+    number,
+    scalar_parameters,
+    shown_tables,
+    status,
+)
 from jtomo.io.formats.detect import NetworkInput
 from jtomo.report import words
 from jtomo.report.figures import figures
@@ -30,23 +40,21 @@ def write_report(result: Result, path: str | PathLike[str], *, network: NetworkI
     """Write the page for an estimator's result. A network with coordinates adds a map."""
     summary, images = result.summary, {}
     if summary["job"] not in words.JOBS:
-        raise InputError(f"A result of {summary['job']} has no report. Give one from flows, matrix, dynamic or times.")
+        raise InputError(f"A result of {summary['job']} has no report. Give one from: {listing(words.JOBS)}.")
     plots = figures(network)
     if summary["job"] == "dynamic":
         del plots["estimates"]  # A mean over the periods has no interval, and the series say more.
     for name, plot in plots.items():
         with suppress(NothingToPlot):
             images[name] = _png(plot(result))
-    title, table = main_table(result, _ROWS)
     content: dict[str, Any] = {
         "summary": summary,
         "status": status(summary),
         "words": words,
         "interval": interval_words(result),
         "images": images,
-        "table_title": title,
-        "table": table,
-        "keys": key_columns(table),
+        "tables": shown_tables(result, _ROWS),
+        "cross_validation": cross_validation_words(summary),
         "parameters": scalar_parameters(result),
         "files": [f"{name}.csv" for name in result.tables],
         "counts": count_statistics(result) if "counts" in images else pd.DataFrame(),
@@ -57,6 +65,7 @@ def write_report(result: Result, path: str | PathLike[str], *, network: NetworkI
         loader=jinja2.PackageLoader("jtomo.report", "."), autoescape=True, trim_blocks=True
     )
     environment.filters["number"] = number
+    environment.filters.update(key_columns=key_columns, further_columns=further_columns, has_intervals=has_intervals)
     template = environment.get_template("page.html")
     text = re.sub(r"<[^>]*>", " ", template.render(content, terms={}))
     terms = {

@@ -11,7 +11,14 @@ JOBS = {
     ),
     "dynamic": ("Flows through time", "The flow on each route in every period, from series of counts on links."),
     "times": ("Link travel times", "The mean time on each link, from the times of whole trips."),
+    "assign": (
+        "Traffic assignment",
+        "The flow and the travel time on each link, when the demand is loaded on the network.",
+    ),
 }
+NO_MAP = (
+    "There is no map, because no coordinates were given for the network's nodes. The busiest links are shown below."
+)
 METHODS = {
     "mcmc": "drawing many whole-number answers that fit the data, each as often as it is probable (Markov chain Monte Carlo)",
     "gibbs": "drawing whole series of flows, and how they carry over between periods, in turn (Gibbs sampling)",
@@ -24,6 +31,9 @@ METHODS = {
     "mixture": "maximum likelihood, with each trip of unknown route shared among the routes it could have taken",
     "hard": "maximum likelihood, with each trip of unknown route given to its likeliest route",
     "split": "splitting each trip's time among its links in fitted proportions",
+    "user equilibrium": "moving trips between routes until no driver has a cheaper one (user equilibrium)",
+    "logit equilibrium": "sharing trips among routes, with more on the cheaper ones, until flows and times agree (logit equilibrium)",
+    "equilibrium": "adjusting the prior until its user equilibrium on the network best explains the counts (Gauss-Newton), with approximate intervals",
 }
 CAPTIONS = {
     "estimates": (
@@ -38,6 +48,19 @@ CAPTIONS = {
     "matrix": ("Origin-destination matrix", "Darker cells have more trips. Grey cells are pairs with no route."),
     "trip_lengths": ("Trip lengths", "The share of trips in each band of cost."),
     "map": ("Map", "Wider and darker links have larger values. Grey links have no estimate."),
+    "congestion": (
+        "Congestion",
+        "Colour is a link's flow over its capacity, and width is its flow. Above 1, a link is overloaded. Grey links have no capacity.",
+    ),
+    "changes": (
+        "Where the scheme changes flows",
+        "Red links gain traffic and blue links lose it. On grey links the change is not clear of zero.",
+    ),
+    "link_changes": (
+        "Largest changes",
+        "Each dot is the flow with the scheme less the flow without it. A bar is its interval, where the demand has one.",
+    ),
+    "link_flows": ("Busiest links", "Each dot is a link's flow. A bar is its interval, where the demand has one."),
     "counts": ("Modelled against counted flows", "Points on the diagonal match their counts."),
     "prior": (
         "Change from the prior",
@@ -57,6 +80,9 @@ TERMS = {
     "chain": "One of many independent runs of the sampler. A draw is one complete answer from a chain.",
     "R-hat": "How much chains that started apart still disagree. It must be under 1.01.",
     "ESS": "Effective sample size: how many independent draws the run is worth. It must be over 400.",
+    "cross-validation": "Predicting each link's counts from the prior and the other links, as a test on counts that were not fitted.",
+    "relative gap": "How far the flows are from equilibrium, as a share. At 0, no more trips would change route.",
+    "clear of zero": "The change's interval lies on one side of zero. Without intervals, the change is too large to be the computation's error.",
     "GEH": "The scaled gap between a modelled and a counted hourly flow. The usual guideline is under 5 for 85% of counts.",
     "%RMSE": "The root mean square gap between modelled and counted flows, as a percentage of the mean count.",
     "R²": "The share of the variation in the estimates that the prior explains. 1 means a perfect straight line.",
@@ -69,6 +95,11 @@ PARAMETERS = {
     "origin_growth_sd": "How much growth differs between origins, as a share.",
     "destination_growth_sd": "How much growth differs between destinations, as a share.",
     "link_growth_sd": "How much growth differs between links of usual volume, as a share.",
+    "cell_sd": "How far the prior is out for a single pair, as a share, after growth overall and by zone.",
+    "route_choice_error": "How far the link times and capacities that drivers act on differ from the network file's, as a share.",
+    "trip_length_growth": "A pair's trips have grown as its cost to this power. Above 0, long trips have grown more than short ones.",
+    "total_travel_time": "Each link's flow times its travel time, summed over the links, in the network's unit of time.",
+    "total_travel_time_change": "The total travel time with the scheme less that without it. Below 0, the scheme saves time.",
     "beta": "Deterrence: each unit of cost multiplies trips by exp(−beta).",
     "alpha": "Deterrence: trips fall as cost to the power −alpha.",
     "misfit": "The factor on the variances that allows for routes whose times do not add up. 1 means none was needed.",
