@@ -13,6 +13,14 @@ from jtomo.io.tables.table import _MISSING, Table
 from jtomo.network.graph import DelayCurves
 
 USUAL_B, USUAL_POWER = 0.15, 4.0
+TOWN_SPEED = 50
+# Round figures for a side street, a town road with junctions, a main road and a motorway: top km/h, and vehicles an hour.
+_TOP_SPEEDS, _LANE_CAPACITIES = (35, 65, 95), (600, 900, 1400, 2000)
+LANE_RULE = (
+    "vehicles an hour in each lane are "
+    + "".join(f"{flow:,} up to {top} km/h, " for top, flow in zip(_TOP_SPEEDS, _LANE_CAPACITIES, strict=False))
+    + f"and {_LANE_CAPACITIES[-1]:,} above that"
+)
 
 
 class DelayFields:
@@ -21,7 +29,7 @@ class DelayFields:
     def __init__(self, table: Table, links: np.ndarray) -> None:
         # A copy of the settings has notes of its own, so jobs that need no delays hear nothing of them.
         self.table = replace(table, reading=replace(table.reading))
-        self.links = links
+        self.links, self.said = links, table.reading.notes
         self.assumed: list[str] = []
         self.faults: list[str] = []
 
@@ -71,8 +79,10 @@ class DelayFields:
         b = self.filled(b, "delay curve's b", USUAL_B, power != 0)
         return b, self.filled(power, "delay curve's power", USUAL_POWER, b != 0)
 
-    def priced(self, column: str) -> Float[np.ndarray, " link"] | None:
-        values = self.numbers(column)
+    def priced(
+        self, column: str, values: Float[np.ndarray, " link"] | None = None
+    ) -> Float[np.ndarray, " link"] | None:
+        values = self.numbers(column) if values is None else values
         return None if np.isnan(values).all() else self.filled(values, column, 0)
 
     def curves(
@@ -87,10 +97,15 @@ class DelayFields:
             capacities=np.where(np.isnan(capacities), np.inf, capacities),
             b=np.where(np.isfinite(capacities) & (capacities > 0) | (power == 0), b, 0.0),
             power=power,
-            assumed=(*self.assumed, *self.table.reading.notes),
+            assumed=(*self.assumed, *(note for note in self.table.reading.notes if note not in self.said)),
             fault="\n".join(self.faults) or None,
             **others,
         )
+
+
+def lane_capacities(kmh: Float[np.ndarray, " lane"]) -> Float[np.ndarray, " lane"]:
+    """Vehicles an hour, where the file gives only a speed."""
+    return np.array(_LANE_CAPACITIES, float)[np.searchsorted(_TOP_SPEEDS, np.round(kmh, 1))]
 
 
 def rising(b: Any, power: Any, times: Float[np.ndarray, " link"]) -> Bool[np.ndarray, " link"]:

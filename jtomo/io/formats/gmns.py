@@ -1,12 +1,14 @@
 """Networks in the General Modeling Network Specification: a folder with link.csv, node.csv and perhaps config.csv."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jtomo.base.errors import InputError
+from jtomo.io.formats.gmns_delays import delays
 from jtomo.io.reading import Reading
 from jtomo.io.tables.read import read_table
 from jtomo.io.tables.schema import Schema
@@ -63,7 +65,7 @@ def network(folder: Path, reading: Reading) -> Network:
     centroids = names[nodes.cells["node_type"].str.lower() == "centroid"] if "node_type" in nodes else ()
     config = None if files["config"] is None else read_table(files["config"], _CONFIG, reading)
     both, times = _two_way(links), _times(links)
-    return Network(
+    roads = Network(
         links=[*ids, *ids[both]],
         tails=[*tails, *heads[both]],
         heads=[*heads, *tails[both]],
@@ -74,6 +76,8 @@ def network(folder: Path, reading: Reading) -> Network:
         crs=config.cells["crs"].iloc[0] or None if config is not None and "crs" in config else None,
         notes=reading.notes,
     )
+    rows = np.r_[np.arange(len(links)), np.flatnonzero(both)]
+    return replace(roads, delays=delays(roads, links, rows, files["link"], files["config"]))
 
 
 def _two_way(links: Table) -> Bool[np.ndarray, " link"]:

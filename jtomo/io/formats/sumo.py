@@ -3,22 +3,31 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, counted, listing
+from jtomo.io.formats.delay_fields import LANE_RULE, USUAL_B, USUAL_POWER, lane_capacities
 from jtomo.io.formats.xml import Element, read_elements
 from jtomo.io.reading import Reading
 from jtomo.io.tables.table import Table
-from jtomo.network.graph import Network
+from jtomo.network.graph import DelayCurves, Network
 
 _A_DAY = 86_400.0
+
+
+class _Road(NamedTuple):
+    length: float
+    lane_speeds: list[float]
+    connector: bool
 
 
 def network(text: str, path: Path, reading: Reading) -> Network:
     """The edges and turns that a passenger car may use. Internal edges are part of the turns."""
     edges, lanes, turns, location = {}, set(), [], {}
+    roads: dict[str, _Road] = {}
 
     def visit(element: Element) -> None:
         if element.tag == "location":
@@ -26,11 +35,15 @@ def network(text: str, path: Path, reading: Reading) -> Network:
         elif element.tag == "connection" and _for_cars(element):
             turns.append([(element.text(end), element.attributes.get(f"{end}Lane", "0")) for end in ("from", "to")])
         elif element.tag == "edge" and element.attributes.get("function", "normal") in ("normal", "connector"):
+            speeds = []
             for number, lane in enumerate(child for child in element.children if child.tag == "lane"):
                 if _for_cars(lane):
                     lanes.add((element.text("id"), lane.attributes.get("index", str(number))))
                     time = lane.number("length") / max(lane.number("speed"), 0.1)
                     edges[element.text("id")] = element.text("from"), element.text("to"), time, _shape(lane)
+                    speeds.append(lane.number("speed"))
+                    connector = element.attributes.get("function") == "connector"
+                    roads[element.text("id")] = _Road(lane.number("length"), speeds, connector)
 
     if read_elements(text, path, visit) != "net" or not edges:
         raise InputError(f"{path}: not a SUMO network with edges for cars. Give the file named *.net.xml.")
@@ -48,6 +61,7 @@ def network(text: str, path: Path, reading: Reading) -> Network:
         shapes={edge: shape - offset for edge, shape in zip(edges, shapes, strict=True) if len(shape) > 1},
         crs="none" if projection == "!" else projection,
         notes=reading.notes,
+        delays=_delays(list(roads.values())),
     )
 
 
@@ -147,6 +161,28 @@ def counts(text: str, path: Path, reading: Reading) -> Table:
     rows = [(str(round(interval.number("begin", 0))), edge.text("id"), count(edge)) for interval, edge in edges]
     cells = pd.DataFrame(rows, [edge.row for _, edge in edges], ["period", "link", "count"])
     return Table(str(path), cells if cells["period"].nunique() > 1 else cells.drop(columns="period"), reading, ",")
+
+
+def _delays(roads: list[_Road]) -> DelayCurves:
+    """SUMO has no capacities or delay curves, so each lane that a car may use gets the usual ones for its speed."""
+    connectors = np.array([road.connector for road in roads])
+    assumed = []
+    if not connectors.all():
+        links = counted(int((~connectors).sum()), "link")
+        assumed += [
+            f"The capacity of {links} is taken from the lanes open to cars and their speed: {LANE_RULE}.",
+            f"The delay curve's b is taken as {USUAL_B:g} and its power as {USUAL_POWER:g} on {links}.",
+        ]
+    if connectors.any():
+        assumed.append(f"The time is taken as constant on {counted(int(connectors.sum()), 'connector')}.")
+    return DelayCurves(
+        capacities=np.array([lane_capacities(3.6 * np.array(road.lane_speeds)).sum() for road in roads]),
+        b=np.where(connectors, 0, USUAL_B),
+        power=np.full(len(roads), USUAL_POWER),
+        lengths=np.array([road.length for road in roads]),
+        time_unit="seconds",
+        assumed=tuple(assumed),
+    )
 
 
 def _key(edges: str) -> tuple[str, str, str]:
