@@ -61,8 +61,9 @@ def read_scheme(source: Input, network: NetworkInput, *, reading: Reading | None
         for name in ("capacity", "time")
     )
     table.refuse(times < 0, "time", "the time {} is negative. Give the new free-flow time, not the change in it.")
-    if np.isnan(capacities).all() and np.isnan(times).all() and not closed.any():
-        raise table.error(~closed, "the scheme changes nothing. Give some link a capacity or a time, or close it.")
+    if (idle := np.isnan(capacities) & np.isnan(times) & ~closed).all():
+        raise table.error(idle, "the scheme changes nothing. Give some link a capacity or a time, or close it.")
+    _warn(table, idle, "link {} is listed with no change, and stays as it is.")
     # Two rows may be the two directions of one link, which is no repeat to warn about.
     first = replace(table, reading=Reading()).first_of_each([links], [capacities, times, closed], "link {!r}")
     repeated = table.cells.filter(["link", "from_node"]).duplicated().to_numpy()

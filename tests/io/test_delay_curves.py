@@ -244,6 +244,11 @@ def test_scheme_warnings(scheme, text, warning):
     assert len(read) == 1
 
 
+def test_a_row_with_no_change_is_pointed_out(scheme):
+    (note,) = scheme("link,time\n1-2,1\n2-3,").attrs["notes"]
+    assert "row 3: link '2-3' is listed with no change" in note
+
+
 def test_one_direction_of_a_two_way_link_cannot_change_alone(tmp_path):
     network = gmns(tmp_path, "directed,free_flow_time,capacity", "a,1,2,false,5,900")
     both = pd.DataFrame({"from_node": [1, 2], "to_node": [2, 1], "closed": True})

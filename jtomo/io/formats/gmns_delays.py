@@ -75,7 +75,7 @@ def delays(
     if own_period := not np.isnan(whole).all():
         fields.assume(by_lane, "An hour's capacity stands in for that of the demand's period on {} with no VDF_cap1.")
 
-    time_scale, time_unit = _time_scale(fields, unit, lengths, speeds, (by_rule & (speeds > 0)).any())
+    time_scale, time_unit = _time_scale(fields, unit, lengths, speeds, bool((by_rule & (speeds > 0)).any()))
     lengths, tolls = fields.priced("length", lengths), _tolls(fields)
     return fields.curves(
         capacities[rows],
