@@ -67,6 +67,7 @@ def cross_validation_words(summary: dict[str, Any]) -> str:
         f"Cross-validation on {counted(scores['counts'], 'count')}, leaving out each link in turn: the RMSE is "
         f"{scores['percent_rmse']:.1f}% of the mean count"
         + ("." if prior is None else f", against {prior:.1f}% for the prior scaled to the counts.")
+        + " Exact counts that imply one another are predicted perfectly." * (scores["percent_rmse"] < 1e-6)
     )
 
 

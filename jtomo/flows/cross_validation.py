@@ -26,7 +26,6 @@ def cross_validate(
     dispersion = hyper.scales.dispersion * (model.periods > 1)
     stated = model.sd(0 if ERROR in model.learned else hyper.scales.count_error)
     noise = (1 + dispersion) * counts.values + np.nan_to_num(model.counts.on(counts.links, stated)) ** 2
-    fixed = f" A fixed weight also stops the prior from growing: try {option('prior_weight', 'learn')}."
     return predicted, *judge(
         counts.links,
         counts.values,
@@ -34,10 +33,18 @@ def cross_validate(
         routes.incidence(counts.links) @ prior,
         routes.pair_incidence() @ prior,
         estimated_pairs,
-        cause=USUAL_CAUSE + ("" if model.grows else fixed),
+        cause=_likely_cause(hyper),
         scatter=_learned_scatter(hyper),
         noise=noise,
     )
+
+
+def _likely_cause(hyper: HyperFit) -> str:
+    if not hyper.converged:
+        remedy = f"give {option('count_error')} or {option('prior_weight')} a number"
+        return f"The search for the learned scales did not settle: {remedy}. {USUAL_CAUSE}"
+    fixed = f" A fixed weight also stops the prior from growing: try {option('prior_weight', 'learn')}."
+    return USUAL_CAUSE + ("" if hyper.around.model.grows else fixed)
 
 
 def _learned_scatter(hyper: HyperFit) -> float:

@@ -68,8 +68,9 @@ def judge(
 
     faults = []
     if _no_better(fit, prior, float((counts if noise is None else noise)[scored].mean()) / mean**2):
+        by_chance = " by more than chance, and both predict poorly" if fit.sum() < prior.sum() else ""
         faults.append(
-            f"The fit does not beat the prior: in cross-validation its RMSE on left-out counts is "
+            f"The fit does not beat the prior{by_chance}: in cross-validation its RMSE on left-out counts is "
             f"{scores['percent_rmse']:.1f}%, against {scores['prior_percent_rmse']:.1f}% for the prior scaled to the counts."
         )
     if used.sum() >= _FEWEST_TO_JUDGE and (change := _beyond_belief(scatter, prior_pairs, estimated_pairs)):

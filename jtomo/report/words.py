@@ -32,8 +32,8 @@ METHODS = {
     "hard": "maximum likelihood, with each trip of unknown route given to its likeliest route",
     "split": "splitting each trip's time among its links in fitted proportions",
     "user equilibrium": "moving trips between routes until no driver has a cheaper one (user equilibrium)",
-    "logit equilibrium": "sharing trips among routes, with more on the cheaper ones, until flows and times agree (logit equilibrium)",
-    "equilibrium": "adjusting the prior until its user equilibrium on the network best explains the counts (Gauss-Newton), with approximate intervals",
+    "logit equilibrium": "sharing trips among routes by their costs, until flows and times agree (logit equilibrium)",
+    "equilibrium": "adjusting the prior until its equilibrium explains the counts (Gauss-Newton), with approximate intervals",
 }
 CAPTIONS = {
     "estimates": (
@@ -50,7 +50,7 @@ CAPTIONS = {
     "map": ("Map", "Wider and darker links have larger values. Grey links have no estimate."),
     "congestion": (
         "Congestion",
-        "Colour is a link's flow over its capacity, and width is its flow. Above 1, a link is overloaded. Grey links have no capacity.",
+        "Colour is flow over capacity, and width is flow. Above 1, a link is overloaded. Grey links have no capacity.",
     ),
     "changes": (
         "Where the scheme changes flows",
@@ -80,9 +80,9 @@ TERMS = {
     "chain": "One of many independent runs of the sampler. A draw is one complete answer from a chain.",
     "R-hat": "How much chains that started apart still disagree. It must be under 1.01.",
     "ESS": "Effective sample size: how many independent draws the run is worth. It must be over 400.",
-    "cross-validation": "Predicting each link's counts from the prior and the other links, as a test on counts that were not fitted.",
+    "cross-validation": "Predicting each link's counts from the prior and the other links' counts, as a test of the fit.",
     "relative gap": "How far the flows are from equilibrium, as a share. At 0, no more trips would change route.",
-    "clear of zero": "The change's interval lies on one side of zero. Without intervals, the change is too large to be the computation's error.",
+    "clear of zero": "Too large to be explained by the uncertainty of the demand, or by the computation's error.",
     "GEH": "The scaled gap between a modelled and a counted hourly flow. The usual guideline is under 5 for 85% of counts.",
     "%RMSE": "The root mean square gap between modelled and counted flows, as a percentage of the mean count.",
     "R²": "The share of the variation in the estimates that the prior explains. 1 means a perfect straight line.",
@@ -97,7 +97,7 @@ PARAMETERS = {
     "link_growth_sd": "How much growth differs between links of usual volume, as a share.",
     "cell_sd": "How far the prior is out for a single pair, as a share, after growth overall and by zone.",
     "route_choice_error": "How far the link times and capacities that drivers act on differ from the network file's, as a share.",
-    "trip_length_growth": "A pair's trips have grown as its cost to this power. Above 0, long trips have grown more than short ones.",
+    "trip_length_growth": "A pair's trips have grown as its cost to this power. Above 0, long trips have grown the most.",
     "total_travel_time": "Each link's flow times its travel time, summed over the links, in the network's unit of time.",
     "total_travel_time_change": "The total travel time with the scheme less that without it. Below 0, the scheme saves time.",
     "beta": "Deterrence: each unit of cost multiplies trips by exp(−beta).",

@@ -52,6 +52,16 @@ def test_the_closed_form_is_leaving_each_link_out(periods, options):
     np.testing.assert_allclose(left_out_predictions(hyper), dense_predictions(hyper), rtol=1e-6)
 
 
+def test_nearly_exact_counts_are_predicted_as_exact_ones_are():
+    generator = np.random.default_rng(0)
+    parts = (generator.integers(0, 12, 200) == np.arange(12)[:, None]).astype(int)
+    incidence = np.r_[parts, parts[:6] + parts[6:], generator.integers(0, 2, (4, 200))]
+    prior = generator.gamma(4, 200, 200)
+    problem = FlowProblem.from_arrays(incidence, incidence @ generator.poisson(1.1 * prior), prior)
+    exact, nearly = (fit_hyper(FlowModel.of(problem, prior_weight=0.02, count_error=error)) for error in (0, 1e-10))
+    np.testing.assert_allclose(left_out_predictions(nearly), left_out_predictions(exact), rtol=1e-5)
+
+
 def test_the_prior_is_scaled_to_the_other_counts():
     scaled = scaled_prior(np.array([[10.0, 40, 90, 7]]), np.array([10.0, 20, 30, 0]))
     assert scaled[0] == pytest.approx([10 * 130 / 50, 20 * 100 / 40, 30 * 50 / 30, 0])

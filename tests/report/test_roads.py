@@ -1,11 +1,9 @@
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-import jtomo
 from jtomo import Result, report
 from jtomo.base.clock import Clock
 from jtomo.base.result import summary
@@ -20,8 +18,15 @@ FINDING = "Capacities are taken to hold for one hour."
 
 
 @pytest.fixture(scope="module")
-def network():
-    return read_network(Path(jtomo.__file__).parent / "examples" / "network")
+def network(tmp_path_factory):
+    """A square with a link each way along each side."""
+    folder = tmp_path_factory.mktemp("network")
+    (folder / "node.csv").write_text("node_id,x_coord,y_coord\n0,0,0\n1,900,0\n2,900,900\n3,0,900\n")
+    links = [
+        f"{node}{way},{node},{(node + step) % 4},true,1" for node in range(4) for way, step in (("a", 1), ("b", 3))
+    ]
+    (folder / "link.csv").write_text("\n".join(["link_id,from_node_id,to_node_id,directed,length", *links]))
+    return read_network(folder)
 
 
 def about(job, method, **details):
