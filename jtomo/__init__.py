@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jtomo import dynamic, flows, kalman, matrix, network, report, times
+    from jtomo import assignment, dynamic, flows, kalman, matrix, network, report, times
     from jtomo.base.errors import InputError
     from jtomo.base.result import Result
     from jtomo.base.routes import Routes
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jtomo.io.formats.detect import read_network
     from jtomo.io.matrix import read_matrix
     from jtomo.io.reading import Reading
+    from jtomo.io.scheme import read_scheme
     from jtomo.io.times import read_times
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Result",
     "Routes",
     "Sampling",
+    "assignment",
     "dynamic",
     "flows",
     "kalman",
@@ -34,6 +36,7 @@ __all__ = [
     "read_flows",
     "read_matrix",
     "read_network",
+    "read_scheme",
     "read_times",
     "report",
     "times",
@@ -57,6 +60,7 @@ _HOMES = {
     "read_dynamic": "io.dynamic",
     "read_flows": "io.flows",
     "read_matrix": "io.matrix",
+    "read_scheme": "io.scheme",
     "read_times": "io.times",
 }
 

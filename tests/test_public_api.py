@@ -18,7 +18,7 @@ RECORD = DATA / "public_api.txt"
 PAGE = (DATA.parent.parent / "docs/api.md").read_text(encoding="utf-8")
 PACKAGES = [
     "jtomo",
-    *(f"jtomo.{name}" for name in ("flows", "matrix", "dynamic", "times", "kalman", "network", "report")),
+    *(f"jtomo.{name}" for name in ("flows", "matrix", "dynamic", "times", "kalman", "network", "assignment", "report")),
 ]
 # What users get from a reader or from `from_arrays`, and do not construct.
 NOT_CONSTRUCTED = ("Problem", "Result", "InputError")
@@ -32,6 +32,7 @@ METHODS = {
     "jtomo.dynamic.DynamicProblem": "from_arrays",
     "jtomo.times.TimeProblem": "from_arrays",
     "jtomo.kalman.StateSpace": "at",
+    "jtomo.assignment.LinkCosts": "of time __call__",
 }
 
 
@@ -77,9 +78,19 @@ def facts():
         yield from command_facts(command.callback)
 
 
+def relaxed(line, present):
+    """Whether a required argument has only become optional, or a default has become None."""
+    if needs := re.fullmatch(r"(.* needs )\((.*)\)", line):
+        now = next((other for other in present if other.startswith(needs[1])), None)
+        return now is not None and set(re.findall(r"[\w-]+", now[len(needs[1]) :])) <= set(needs[2].split(", "))
+    takes = re.fullmatch(r"(.* takes [\w-]+)(=.*?)?( at \d+)?", line)
+    return takes is not None and f"{takes[1]}=None{takes[3] or ''}" in present
+
+
 def test_nothing_that_was_released_is_gone_and_all_that_is_public_is_recorded():
     recorded, present = set(RECORD.read_text(encoding="utf-8").splitlines()), set(facts())
-    assert sorted(recorded - present) == [], "this would break programs that use a release"
+    gone = [line for line in recorded - present if not relaxed(line, present)]
+    assert sorted(gone) == [], "this would break programs that use a release"
     assert sorted(present - recorded) == [], "run `python -m tests.test_public_api` to record these"
 
 

@@ -1,1 +1,9 @@
-"""Traffic assignment."""
+"""Traffic assignment: the equilibrium of a demand on a congested network, as a job and as a differentiable function."""
+
+from jtomo.assignment.assign import assign
+from jtomo.assignment.costs import LinkCosts
+from jtomo.assignment.equilibrium import solve
+from jtomo.assignment.equilibrium_routes import equilibrium_routes
+from jtomo.assignment.route_set import route_set
+
+__all__ = ["LinkCosts", "assign", "equilibrium_routes", "route_set", "solve"]

@@ -38,8 +38,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + more
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def counted(number: float, noun: str) -> str:
+    figure = f"{number:,}" if isinstance(number, Integral) else f"{number:,.7g}" if number < 1e6 else f"{number:,.0f}"
+    return f"{figure} {noun}{'' if figure == '1' else 's'}"
 
 
 def id_list(ids: str | Iterable[object]) -> list[str]:

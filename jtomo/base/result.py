@@ -55,7 +55,8 @@ class Result:
         """One of the report's Matplotlib figures; by default the job's main one.
 
         Args:
-            name: `estimates`, `series`, `link_times`, `matrix`, `trip_lengths`, `map`, `counts`, `prior` or `traces`.
+            name: `estimates`, `series`, `link_times`, `matrix`, `trip_lengths`, `map`, `counts`, `prior` or `traces`;
+                and for an assignment `link_flows`, `congestion`, `link_changes` or `changes`.
             network: For `map`, a network with coordinates, or its path.
             most: The most rows or panels, in the figures that show only the largest or the worst.
         """

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from jtomo.base.errors import InputError, options_spelled
+from jtomo.cli.assign import assign
 from jtomo.cli.check import check
 from jtomo.cli.demo import demo
 from jtomo.cli.dynamic import dynamic
@@ -27,7 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (flows, matrix, dynamic, times, routes, check, demo):
+for command in (flows, matrix, dynamic, times, assign, routes, check, demo):
     app.command()(command)
 
 

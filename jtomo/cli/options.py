@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,6 +17,13 @@ CountsFile = Annotated[Path, Option(help="A table of link, count, and perhaps pe
 PriorFile = Annotated[Path | None, Option(help="A table of route, flow, or of origin, destination, flow.")]
 CountError = Annotated[str, Option(help="The counts' relative sd, such as 0.05, or learn. 0 is exact.")]
 Holdout = Annotated[str, Option(help="Counted links to leave out and test on: a share such as 0.2, or ids a,b,c.")]
+TollWeight = Annotated[float | None, Option(help="The time that a unit of toll is worth. Default: the file's, or 0.")]
+DistanceWeight = Annotated[float | None, Option(help="The time that a unit of length is worth. Default: likewise.")]
+PeriodMinutes = Annotated[float | None, Option(min=1e-3, help="A period's length, for capacities, GEH and SUMO.")]
+RoadsFile = Annotated[Path, Option(help="A TNTP net file, a GMNS folder or a SUMO net file.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Level = Annotated[float, Option(help="The probability in each interval.")]
+GeoJson = Annotated[bool, Option("--geojson", help="Also write the link table as links.geojson.")]
 Forecast = Annotated[int, Option(help="How many coming periods to predict.")]
 
 
@@ -50,8 +57,8 @@ class OnNetwork(Files):
 
 @dataclass(frozen=True, kw_only=True)
 class Chains(Output):
-    seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
-    level: Annotated[float, Option(help="The probability in each interval.")] = 0.95
+    seed: Seed = 0
+    level: Level = 0.95
     chains: Annotated[int | None, Option(help="Chains, or starts, to run at once. Default: by the problem's size.")] = (
         None
     )
@@ -78,13 +85,22 @@ class OnPairs(Running):
 
 @dataclass(frozen=True, kw_only=True)
 class OnLinks(Running):
-    geojson: Annotated[bool, Option("--geojson", help="Also write the link table as links.geojson.")] = False
+    geojson: GeoJson = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class OnRoutes(OnLinks, OnPairs):
     sumo_draw: Annotated[int | None, Option(min=0, help="Also write this posterior draw as a SUMO route file.")] = None
-    period_minutes: Annotated[float | None, Option(min=1e-3, help="A period's length, for GEH and SUMO.")] = None
+    period_minutes: PeriodMinutes = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assigning(OnNetwork):
+    network: RoadsFile = field()  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    seed: Seed = 0
+    level: Level = 0.95
+    geojson: GeoJson = False
+    period_minutes: PeriodMinutes = None
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -99,6 +115,11 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     flat.__signature__ = inspect.Signature([*own, *shared.values()])  # pyright: ignore[reportAttributeAccessIssue]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared.values())}
     return flat
+
+
+def demand_in(network: Path | None) -> Path | None:
+    """A GMNS folder's own demand."""
+    return network / "demand.csv" if network is not None and (network / "demand.csv").is_file() else None
 
 
 def as_flag(name: str, value: object) -> str:

@@ -1,32 +1,67 @@
 """`jtomo routes`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
-from jtomo.cli.options import Files, with_shared_options
+from jtomo.base.errors import InputError, listing, warning_if
+from jtomo.cli.options import (
+    DistanceWeight,
+    Files,
+    PeriodMinutes,
+    RoadsFile,
+    TollWeight,
+    as_flag,
+    demand_in,
+    with_shared_options,
+)
 
 
 @with_shared_options
 def routes(
     options: Files,
     *,
-    network: Annotated[Path, Option(help="A TNTP net file, a GMNS folder or a SUMO net file.")],
+    network: RoadsFile,
     demand: Annotated[
         Path | None, Option(help="Trips by pair. Default: a GMNS folder's demand.csv, or one each.")
     ] = None,
     per_pair: Annotated[int, Option(help="The most routes for one pair.")] = 3,
-    dispersion: Annotated[float, Option(help="How strongly travellers prefer the quicker route.")] = 5.0,
+    dispersion: Annotated[
+        float | None,
+        Option(help="Share by logit, preferring the quicker route this strongly. Default: 5 for free-flow."),
+    ] = None,
     detour: Annotated[float, Option(help="The most that a route's time may be, over the shortest.")] = 2.0,
+    assignment: Annotated[
+        Literal["equilibrium", "free-flow"] | None,
+        Option(help="Default: equilibrium, where there are capacities and a demand."),
+    ] = None,
+    period_minutes: PeriodMinutes = None,
+    toll_weight: TollWeight = None,
+    distance_weight: DistanceWeight = None,
 ) -> None:
     """A route set and a prior, from a road network."""
     import jtomo
     from jtomo.cli.session import Session
 
-    if demand is None and (network / "demand.csv").is_file():
-        demand = network / "demand.csv"
+    demand = demand or demand_in(network)
     session = Session(options, [network, demand], ["routes.csv", "prior.csv", "unrouted.csv"])
     roads = jtomo.read_network(network, reading=session.reading)
     trips = None if demand is None else jtomo.read_demand(demand, reading=session.reading)
-    session.finish(jtomo.network.find_routes(roads, trips, per_pair=per_pair, dispersion=dispersion, detour=detour))
+    options_of_both = {"per_pair": per_pair, "detour": detour}
+    pricing = {"period_minutes": period_minutes, "toll_weight": toll_weight, "distance_weight": distance_weight}
+    curves = roads.delays
+    has_capacities = trips is not None and curves is not None and not curves.guessed
+    fault = curves.fault if has_capacities and curves is not None and assignment is None else None
+    if assignment == "equilibrium" or (assignment is None and has_capacities and fault is None):
+        if trips is None:
+            raise InputError("--assignment equilibrium needs the trips that cause the congestion. Give --demand.")
+        session.start_jax()
+        result = jtomo.assignment.equilibrium_routes(roads, trips, dispersion=dispersion, **options_of_both, **pricing)
+    else:
+        dispersion = 5.0 if dispersion is None else dispersion
+        result = jtomo.network.find_routes(roads, trips, dispersion=dispersion, **options_of_both)
+        result.warnings.extend(warning_if(fault, f"These are free-flow routes, since there is no equilibrium. {fault}"))
+        unused = listing(as_flag(name, None) for name, value in pricing.items() if value is not None)
+        result.warnings.extend(warning_if(unused, f"Free-flow routes go by time alone, and make no use of {unused}."))
+    session.finish(result)

@@ -17,11 +17,13 @@ from jtomo.base.errors import InputError
 from jtomo.base.files import staged
 from jtomo.base.result import Result
 from jtomo.base.routes import Routes
-from jtomo.cli.options import Files, OnLinks, OnNetwork, OnPairs, OnRoutes, Running
+from jtomo.cli.options import Assigning, Files, OnLinks, OnNetwork, OnPairs, OnRoutes, Running
 from jtomo.cli.printing import print_result
 from jtomo.io import exports
 from jtomo.io.formats.detect import read_network
 from jtomo.io.reading import Reading, split_part
+from jtomo.io.routes import read_routes
+from jtomo.network.graph import Network
 from jtomo.network.matching import mismatches
 
 if TYPE_CHECKING:
@@ -48,10 +50,21 @@ class Session:
             raise InputError(f"{options.out}: not a folder that you can write to. Choose another with --out.")
         self.reading = Reading(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Reading) if f.init})
         self.network = None if network is None else read_network(network, reading=self.reading)
-        if isinstance(options, OnLinks) and options.geojson:
+        if isinstance(options, OnLinks | Assigning) and options.geojson:
             if self.network is None:
                 raise InputError("--geojson needs the links' coordinates. Give --network.")
             exports.geographic_shapes(self.network)
+
+    @property
+    def roads(self) -> Network:
+        """The network of a command that requires one."""
+        assert self.network is not None
+        return self.network
+
+    def start_jax(self) -> None:
+        from jtomo.cli import runtime
+
+        runtime.use_compilation_cache()
 
     def sampling(self, options: Running, samples_flows: bool = True) -> "Sampling":
         """Start JAX, and give the settings for an estimator."""
@@ -61,7 +74,7 @@ class Session:
         if isinstance(options, OnRoutes) and options.sumo_draw is not None and not samples_flows:
             raise InputError("--sumo-draw needs posterior draws, which this method does not make. Use a sampler.")
         runtime.use_all_cores()
-        runtime.use_compilation_cache()
+        self.start_jax()
         if options.distributed or (options.coordinator, options.processes, options.process_id) != (None,) * 3:
             runtime.join_cluster(options.coordinator, options.processes, options.process_id)
         self._writes = devices.is_writer()
@@ -93,7 +106,8 @@ class Session:
             result.summary["options"]["period_minutes"] = options.period_minutes
         earlier = storage.job_in(options.out)
         holds_an_estimate = earlier not in (None, *_HELPERS)
-        if isinstance(options, Running) and holds_an_estimate and earlier != job:
+        reports = isinstance(options, Running | Assigning)
+        if reports and holds_an_estimate and earlier not in (job, "assign"):
             result.warnings.append(
                 f"{options.out} held a result of `jtomo {earlier}`. Its files of the same names were replaced, and its "
                 "others are no part of this result. Give each job its own --out."
@@ -102,13 +116,13 @@ class Session:
             result.warnings.extend(mismatches(self.network, routes))
         with storage.replacing(options.out, keep=self._inputs), staged(options.out) as scratch:
             self._keep_foreign_files(result, scratch)
-            if earlier in _HELPERS and earlier != job:
+            if earlier in (*_HELPERS, "assign") and earlier != job:
                 # It still accounts for that command's tables.
                 shutil.copyfile(options.out / "summary.json", scratch / f"{earlier}_summary.json")
-            if isinstance(options, Running):
+            if reports:
                 self._export(result, routes, scratch)
             storage.write(scratch, result.tables, result.summary, result.draws)
-            if not isinstance(options, Running) and holds_an_estimate:
+            if not reports and holds_an_estimate:
                 # The folder's summary belongs to an estimator's result, which must stay whole.
                 (scratch / "summary.json").rename(scratch / f"{job}_summary.json")
             self._protect(path.name for path in scratch.iterdir())
@@ -129,9 +143,10 @@ class Session:
         options = self.options
         if isinstance(options, OnPairs) and options.omx:
             exports.write_omx(result, folder / "matrix.omx")
-        if isinstance(options, OnLinks) and options.geojson and self.network is not None:
+        if isinstance(options, OnLinks | Assigning) and options.geojson and self.network is not None:
             exports.write_geojson(result, self.network, folder / "links.geojson")
-        if isinstance(options, OnRoutes) and options.sumo_draw is not None and routes is not None:
+        if isinstance(options, OnRoutes) and options.sumo_draw is not None:
+            routes = routes or read_routes(result["routes"], Reading())
             path = folder / f"draw_{options.sumo_draw}.rou.xml"
             seconds = 60 * (period_minutes(result) or 60)
             try:

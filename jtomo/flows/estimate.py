@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jtomo.base.counts import LONGEST_FORECAST, Learnable
-from jtomo.base.errors import InputError, check_choice, check_type, check_whole
+from jtomo.base.errors import InputError, check_choice, check_type, check_whole, option
 from jtomo.base.result import Result
 from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
@@ -21,6 +21,8 @@ from jtomo.flows.likelihood.constraints import System
 from jtomo.flows.mcmc.run import sample_flows
 from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
+from jtomo.flows.roads.estimate import through_equilibrium
+from jtomo.flows.roads.problem import RoadProblem
 from jtomo.flows.tables import Fit
 from jtomo.flows.task import FlowTask
 
@@ -44,13 +46,13 @@ _METHODS = {
 
 @job
 def estimate(
-    problem: FlowProblem,
+    problem: FlowProblem | RoadProblem,
     key: Seed = 0,
     *,
-    method: str = "mcmc",
+    method: str | None = None,
     model: str = "poisson",
     prior_weight: Learnable = "learn",
-    count_error: Learnable = 0.0,
+    count_error: Learnable | None = None,
     reconstruction: str = "posterior",
     proposal: str = "fitted",
     basis: str = "adaptive",
@@ -58,17 +60,22 @@ def estimate(
     forecast: int = 1,
     level: float = 0.95,
     sampling: Sampling | None = None,
+    period_minutes: float | None = None,
+    toll_weight: float | None = None,
+    distance_weight: float | None = None,
 ) -> Result:
     """Estimate route flows and their means from link counts.
 
     Args:
-        problem: Routes, counts and perhaps a prior.
+        problem: Counts, with routes and perhaps a prior, or with a road network and a prior.
         key: A seed, or a JAX key.
         method: `mcmc` (Hazelton), `em` (Li), `mle` (stochastic EM), `moments` (Vardi), `map` or `nuts`.
+            By default `mcmc`. A problem without routes has its own method, `equilibrium`.
         model: `poisson`, or `negbin` with variance (1 + dispersion) × mean.
         prior_weight: A number B, for route means that are Gamma(B × prior, B). `learn` estimates B, and growth
             overall, by origin and by destination.
         count_error: The counts' relative standard deviation, or `learn`. It applies to counts without an `sd`.
+            By default 0 with routes, and `learn` without.
         reconstruction: For `em`, the form of the actual flows: `posterior`, `entropy` or `least-squares`.
         proposal: For `mcmc`, `fitted` or the published `uniform`.
         basis: For `mcmc`, `adaptive`, or Tebaldi and West's `fixed` basis of the first independent routes.
@@ -76,10 +83,31 @@ def estimate(
         forecast: How many coming periods to predict.
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
+        period_minutes: Without routes: the length of a period, to which hourly capacities are scaled.
+        toll_weight: Without routes: the time that a unit of toll is worth.
+        distance_weight: Without routes: the time that a unit of length is worth.
+
+    Returns:
+        The tables `od_means`, `route_means`, `od_flows`, `route_flows`, `link_flows`, `forecast` and `parameters`.
     """
+    check_whole("forecast", forecast, 0, LONGEST_FORECAST)
+    pricing = {"period_minutes": period_minutes, "toll_weight": toll_weight, "distance_weight": distance_weight}
+    if isinstance(problem, RoadProblem):
+        _check_for_roads(method=method, model=model, prior_weight=prior_weight)
+        options = {
+            "count_error": "learn" if count_error is None else count_error,
+            "holdout": holdout,
+            "forecast": forecast,
+        }
+        task = Task.begin("flows", key, sampling, method="equilibrium", level=level, **options, **pricing)
+        return task.result(through_equilibrium(problem, task))
+    if toll_weight is not None or distance_weight is not None:
+        raise InputError(
+            "Tolls and distance decide the routes, and these are given. Price them where routes are found."
+        )
+    method, count_error = method or "mcmc", 0.0 if count_error is None else count_error
     check_type("problem", problem, FlowProblem, "Make one with jtomo.read_flows.")
     check_choice("method", method, tuple(_METHODS))
-    check_whole("forecast", forecast, 0, LONGEST_FORECAST)
     task = Task.begin(
         "flows",
         key,
@@ -111,10 +139,20 @@ def estimate(
     if flow_model.noisy.any():
         scores = disagreement(task.hyper)
         links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
-        warnings += suspects(flow_model, scores)
+        warnings += suspects(flow_model.counts.links, scores)
     details = fit.details | held_out.details
     if chosen.uses_prior:
         predicted, verdict, doubts = cross_validate(task.hyper, tables["od_means"]["estimate"].to_numpy())
         links["cross_validated"] = problem.counts.on(links["link"].unique(), predicted).ravel()
         details, warnings = details | verdict, warnings + doubts
     return task.result(Outcome(tables, fit.converged, warnings, details, fit.draws))
+
+
+def _check_for_roads(**options: object) -> None:
+    allowed = {"method": (None, "equilibrium", "map"), "model": ("poisson",), "prior_weight": ("learn",)}
+    for name, value in options.items():
+        if value not in allowed[name]:
+            raise InputError(
+                f"{option(name, value)} needs routes. Leave it out to estimate through the equilibrium, or first find "
+                f"the equilibrium's routes and give them as {option('routes')}."
+            )

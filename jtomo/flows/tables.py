@@ -75,7 +75,7 @@ def fit_from_draws(task: FlowTask, run: Run) -> Fit:
         variables["growth"] = [], factors[..., 0]
         variables["origin_growth"] = ["origin"], factors[..., kind == 1]
         variables["destination_growth"] = ["destination"], factors[..., kind == 2]
-        parameters |= _by_name(model.effect_names, from_draws(factors, level))
+        parameters |= by_name(model.effect_names, from_draws(factors, level))
     parameters |= {name: from_draws(values, level) for name, (axes, values) in variables.items() if not axes}
 
     stride = -(-draws["route_mean"][..., 0].size // _FORECAST_DRAWS)
@@ -98,7 +98,9 @@ def fit_from_draws(task: FlowTask, run: Run) -> Fit:
         warnings=run.warnings,
         details=run.details
         | {"held_at_estimate": [Scales._fields[scale] for scale in model.learned if scale not in model.sampled]},
-        draws=posterior(variables, route=model.problem.routes.ids, period=model.counts.periods, **labels),
+        draws=posterior(variables, route=model.problem.routes.ids, period=model.counts.periods, **labels).assign_coords(
+            route_pair=("route", model.problem.routes.pair_of)
+        ),
     )
 
 
@@ -122,22 +124,23 @@ def predictive(mean: np.ndarray, variance: np.ndarray, dispersion: float, level:
 
 def parameters_at_mode(model: FlowModel, hyper: HyperFit, level: float) -> dict[str, Estimates]:
     """Scales and growth factors, with intervals that are normal in their logarithms. A fixed scale has none."""
-
-    def log_normal(mode: Any, log_sd: Any) -> Estimates:
-        _, _, lower, upper = from_normal(np.log(mode), log_sd, level)
-        return Estimates(mode, mode * log_sd, np.exp(lower), np.exp(upper))
-
     parameters = {
-        name: log_normal(value, hyper.log_scale_sd[scale]) if scale in model.learned else Estimates(value)
+        name: log_normal(value, hyper.log_scale_sd[scale], level) if scale in model.learned else Estimates(value)
         for scale, (name, value) in enumerate(hyper.scales._asdict().items())
         if value > 0 or scale == WEIGHT
     }
     factors = np.exp(hyper.effects) * np.where(model.effect_kind == 0, model.rescale, 1)
     log_sd = np.sqrt(np.maximum(hyper.around.effect_covariance.diagonal(), 0))
-    return parameters | _by_name(
-        model.effect_names, log_normal(factors[model.zone_effects], log_sd[model.zone_effects])
+    return parameters | by_name(
+        model.effect_names, log_normal(factors[model.zone_effects], log_sd[model.zone_effects], level)
     )
 
 
-def _by_name(names: list[str], estimates: Estimates) -> dict[str, Estimates]:
+def log_normal(mode: Any, log_sd: Any, level: float) -> Estimates:
+    """An interval that is normal in the logarithm."""
+    _, _, lower, upper = from_normal(np.log(mode), log_sd, level)
+    return Estimates(mode, mode * log_sd, np.exp(lower), np.exp(upper))
+
+
+def by_name(names: list[str], estimates: Estimates) -> dict[str, Estimates]:
     return {name: Estimates(*row) for name, row in zip(names, zip(*estimates, strict=True), strict=True)}

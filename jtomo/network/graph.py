@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy import sparse
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,6 +107,12 @@ class Network:
             )
             for zone, nodes in self.zones.items()
         }
+
+    def summing(self, ids: Sequence[str]) -> sparse.csr_array:
+        """These ids by the directed links: the matrix that adds up the directions of each."""
+        rows = pd.Index(list(ids), dtype=object).get_indexer(list(self.links))
+        columns = np.flatnonzero(rows >= 0)
+        return sparse.csr_array((np.ones(len(columns)), (rows[columns], columns)), (len(ids), len(rows)))
 
     def all_pairs(self) -> tuple[list[str], list[str]]:
         """The origins and destinations to join where no demand is given: the zones, or else the links at the fringe."""

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.compute
+from jaxtyping import Float, Int
 
 from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, check_type, check_whole, counted, listing
+from jtomo.base.errors import InputError, check_type, check_whole, counted
 from jtomo.base.result import Result, summary
 from jtomo.network.graph import Network
 from jtomo.network.search import Found, search
+from jtomo.network.trips import positive_trips, unrouted_reasons, unrouted_warnings
 
 _MOST_PAIRS, _MOST_PER_PAIR = 5_000_000, 100
 
@@ -38,55 +40,30 @@ def find_routes(
     """
     clock = Clock()
     check_type("network", network, Network, "Read it with jtomo.read_network.")
-    check_whole("per_pair", per_pair, 1, _MOST_PER_PAIR)
-    if not 0 <= dispersion < np.inf:
-        raise InputError(f"dispersion is {dispersion}. Give a number from 0 up.")
-    if not 1 <= detour < np.inf:
-        raise InputError(f"detour is {detour}. Give a multiple of the shortest time, from 1 up.")
-    if demand is None:
-        warnings = [*network.notes, "There is no demand, so the prior gives every pair one trip."]
-    else:
-        check_type("demand", demand, pd.DataFrame, "Read it with jtomo.read_demand.")
-        if missing := {"origin", "destination", "flow"} - set(demand):
-            raise InputError(f"demand has no column {listing(sorted(missing))}. Read it with jtomo.read_demand.")
-        warnings = [*network.notes, *demand.attrs.get("notes", [])]
-    trips: Any = _all_pairs(network) if demand is None else demand[demand["flow"] > 0].reset_index(drop=True)
-    known = trips["origin"].isin(network.zone_links) & trips["destination"].isin(network.zone_links)
-    reason = np.select([~known, trips["origin"] == trips["destination"]], ["unknown zone", "intrazonal"], "unreachable")
+    check_route_options(per_pair, dispersion, detour)
+    trips: Any = _all_pairs(network) if demand is None else positive_trips(demand)
+    notes = (
+        ["There is no demand, so the prior gives every pair one trip."]
+        if demand is None
+        else demand.attrs.get("notes", [])
+    )
+    reason = unrouted_reasons(network, trips)
     sought = np.flatnonzero(reason == "unreachable")
     ends = (trips[end].to_numpy(object)[sought] for end in ("origin", "destination"))
     batches = search(network, *ends, per_pair, detour) if len(sought) else []  # pyright: ignore[reportCallIssue]
-    if not sum(len(batch.pair) for batch in batches):
-        raise InputError(
-            "No pair with demand can be joined by a route. Check the links' directions, and that the demand uses "
-            f"the network's zones: {listing(network.zone_links, 5)}."
-        )
+    joined = np.unique(sought[np.concatenate([np.zeros(0, int), *(batch.pair for batch in batches)])])
+    unrouted = trips.assign(reason=reason).drop(index=joined).reset_index(drop=True)
+    warnings = [*network.notes, *notes, *unrouted_warnings(network, unrouted, len(joined) > 0)]
     found = Found(*map(np.concatenate, zip(*batches, strict=True)))
     pair = sought[found.pair]
     shortest = pd.Series(found.cost).groupby(found.pair).transform("min").to_numpy()
     weight = found.size * np.exp(-dispersion * (found.cost / shortest - 1))
     share = weight / np.bincount(pair, weight)[pair]
-    named = pyarrow.LargeListArray.from_arrays(
-        np.r_[0, found.length.cumsum()], pyarrow.array(network.links).take(found.links)
-    )
-    routes = trips.loc[pair, ["origin", "destination"]].assign(
-        links=pyarrow.compute.binary_join(named, " ").to_pandas().array,  # pyright: ignore[reportAttributeAccessIssue]
-        time=np.add.reduceat(network.times[found.links], found.length.cumsum() - found.length),
-        share=share,
-        flow=share * trips["flow"].to_numpy()[pair],
-    )
-    routes = routes.sort_index(kind="stable").reset_index(drop=True)
-    routes.insert(0, "route", "r" + (routes.index + 1).astype(str))
-    unrouted = trips.assign(reason=reason).drop(index=np.unique(pair)).reset_index(drop=True)
-    for cause, lost in unrouted.groupby("reason"):
-        names = listing(lost["origin"] + " to " + lost["destination"], 3)
-        warnings.append(
-            f"No route for {lost['flow'].sum():,.7g} trips of {counted(len(lost), 'pair')} ({cause}): {names}. See unrouted.csv."
-        )
-    finding = f"{len(routes):,} routes join {len(trips) - len(unrouted):,} pairs, and carry {routes['flow'].sum():,.7g} trips."
-    options = {"per_pair": per_pair, "dispersion": dispersion, "detour": detour}
+    routes = named_routes(network, trips.loc[pair], np.r_[0, found.length.cumsum()], found.links, network.times, share)
+    tables = {"routes": routes.drop(columns="flow"), "prior": routes[["route", "flow"]], "unrouted": unrouted}
+    options = {"assignment": "free-flow", "per_pair": per_pair, "dispersion": dispersion, "detour": detour}
     return Result(
-        {"routes": routes.drop(columns="flow"), "prior": routes[["route", "flow"]], "unrouted": unrouted},
+        tables,
         summary(
             "routes",
             "path-size logit",
@@ -95,9 +72,48 @@ def find_routes(
             clock=clock,
             converged=True,
             warnings=warnings,
-            findings=[finding],
+            findings=[routes_finding(tables, len(joined), "at free-flow times")],
         ),
     )
+
+
+def check_route_options(per_pair: int, dispersion: float, detour: float) -> None:
+    check_whole("per_pair", per_pair, 1, _MOST_PER_PAIR)
+    if not 0 <= dispersion < np.inf:
+        raise InputError(f"dispersion is {dispersion}. Give a number from 0 up.")
+    if not 1 <= detour < np.inf:
+        raise InputError(f"detour is {detour}. Give a multiple of the shortest time, from 1 up.")
+
+
+def named_routes(
+    network: Network,
+    trips: Any,
+    bounds: Int[np.ndarray, " route+1"],
+    links: Int[np.ndarray, " entry"],
+    times: Float[np.ndarray, " link"],
+    shares: Float[np.ndarray, " route"],
+) -> Any:
+    """Columns `route, origin, destination, links, time, share, flow`, in the order of the index of `trips`.
+
+    `trips` has the row of each route's pair, and `links` has the numbers of all the routes' links, cut at `bounds`.
+    """
+    named = pyarrow.LargeListArray.from_arrays(bounds.astype(np.int64), pyarrow.array(network.links).take(links))
+    routes = trips[
+        ["origin", "destination"]
+    ].assign(
+        links=pyarrow.compute.binary_join(named, " ").to_pandas().array,  # pyright: ignore[reportAttributeAccessIssue]
+        time=np.add.reduceat(np.asarray(times)[links], bounds[:-1]),
+        share=shares,
+        flow=shares * trips["flow"].to_numpy(),
+    )
+    routes = routes.sort_index(kind="stable").reset_index(drop=True)
+    routes.insert(0, "route", "r" + (routes.index + 1).astype(str))
+    return routes
+
+
+def routes_finding(tables: dict[str, pd.DataFrame], pairs: int, when: str) -> str:
+    trips = counted(tables["prior"]["flow"].sum(), "trip")
+    return f"Found {counted(len(tables['routes']), 'route')} {when}, for {counted(pairs, 'pair')} and {trips}."
 
 
 def _all_pairs(network: Network) -> pd.DataFrame:

@@ -24,9 +24,9 @@ _SETTLED = 0.05
 
 
 class Fixed(eqx.Module):
-    """An array inside a module that is data, which no optimiser may touch."""
+    """Arrays inside a module that are data, which no optimiser may touch."""
 
-    value: Array
+    value: PyTree
 
 
 class Calibration(NamedTuple, Generic[M]):

@@ -1,5 +1,6 @@
 """The scales and growth effects that best explain the counts, with the route means and flows integrated out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,11 +85,11 @@ def disagreement(fit: HyperFit) -> Float[np.ndarray, "period link"]:
     return np.where(model.counts.measured, whitened / np.sqrt(np.maximum(precision, 1e-300)), np.nan)
 
 
-def suspects(model: FlowModel, scores: Float[np.ndarray, "period link"]) -> list[str]:
+def suspects(links: Sequence[str], scores: Float[np.ndarray, "period link"]) -> list[str]:
     """A warning that names the detectors that disagree most, if any stands out."""
     worst = np.nanmax(np.abs(scores), axis=0)
     order = [link for link in np.argsort(-worst) if worst[link] > _SUSPECT_Z]
-    names = listing((f"{model.counts.links[link]} ({worst[link]:.1f} sd)" for link in order), 5)
+    names = listing((f"{links[link]} ({worst[link]:.1f} sd)" for link in order), 5)
     return warning_if(order, f"These detectors disagree most with the other counts and the prior; check them: {names}.")
 
 
