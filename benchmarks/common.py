@@ -47,6 +47,17 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
     return seconds[0], min(seconds[1:])
 
 
+def quickest(contenders: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, float]:
+    """The least seconds of each, in runs that take turns, after a first that compiles."""
+    seconds = {name: [] for name in contenders}
+    for _ in range(repeats + 1):
+        for name, function in contenders.items():
+            began = time.perf_counter()
+            jax.block_until_ready(function())
+            seconds[name].append(time.perf_counter() - began)
+    return {name: min(runs[1:]) for name, runs in seconds.items()}
+
+
 def measured(command: list[Any], **environment: str) -> dict[str, float]:
     """The wall time, peak memory and exit status of a process."""
     launcher = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]

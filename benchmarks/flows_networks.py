@@ -62,7 +62,10 @@ def city(folder: Path, out: Path) -> None:
         }
 
     ours = out / "ours"
-    rows = [{"step": "jtomo routes"} | command("routes", "--network", out, "--per-pair", 3, "--out", ours)]
+    cost = command("flows", "--network", out, "--counts", out / "measurement.csv", "--out", out / "roads")
+    volumes = pd.read_csv(out / "roads/link_flows.csv", index_col="link")["estimate"]
+    rows = [{"step": "jtomo flows, without routes"} | cost | scores(volumes)]
+    rows.append({"step": "jtomo routes"} | command("routes", "--network", out, "--out", ours))
     files = ["--routes", ours / "routes.csv", "--prior", ours / "prior.csv", "--counts", out / "measurement.csv"]
     cost = command("flows", *files, "--network", out, "--method", "map", "--count-error", 0.05, "--out", ours)
     rows.append(

@@ -17,7 +17,7 @@ from jtomo.assignment.shortest_paths import ShortestPaths
 from jtomo.base.clock import Clock
 from jtomo.network.graph import Network
 
-MOST_ROUNDS, _STEPS_A_ROUND = 60, 2000
+MOST_ROUNDS, _STEPS_A_ROUND, _LEAST_SIZE = 60, 2000, 1024
 # A route is new only if it is cheaper by more than rounding, and in use only if its share is more than that.
 _ROUNDING = 1e-12
 
@@ -55,7 +55,7 @@ class Assigner:
         self.shortest = ShortestPaths(network, origins, destinations, self.closed)
         self.pairs = len(origins)
         self._clock = clock or Clock()
-        self._compiled: dict[tuple[int, int], Callable] = {}
+        self._compiled: dict[int, Callable] = {}
         self._compiling = threading.Lock()
 
     def all_or_nothing(self, prices: Float[np.ndarray, " link"]) -> Paths:
@@ -99,32 +99,20 @@ class Assigner:
         """The equilibrium on these routes, less those that it leaves unused; and its flows, prices and slopes."""
         grouping = paths.grouped()
         loading, shares = grouping.loading(demand), grouping.pooled(demand)
-        shape = entries, alternatives = self._shape(
-            len(loading.choices.entry_link), max(len(shares), loading.choices.groups) + 1
-        )
-        arguments = (
-            Loading(
-                loading.choices.padded(entries, alternatives), loading.on_main, _padded(loading.trips, alternatives)
-            ),
-            costs,
-            _padded(shares, alternatives),
-            float(gap),
-        )
+        # Sizes lie on a ladder with few rungs, since each is compiled. A large demand skips the lowest.
+        size = _LEAST_SIZE
+        while size < max(loading.choices.size, self.pairs / 32):
+            size *= 3
+        padded = Loading(loading.choices.padded(size), loading.on_main, _padded(loading.trips, size))
+        arguments = padded, costs, _padded(shares, size), float(gap)
         with jax.enable_x64(True):
             with self._compiling:
-                if shape not in self._compiled:
+                if size not in self._compiled:
                     with self._clock.phase("compile"):
-                        self._compiled[shape] = _solve.lower(*arguments).compile()
-            shares, flows, prices, slopes = map(np.asarray, self._compiled[shape](*arguments))
+                        self._compiled[size] = _solve.lower(*arguments).compile()
+            shares, flows, prices, slopes = map(np.asarray, self._compiled[size](*arguments))
         paths = grouping.shared(shares)
         return paths.only(paths.shares > _ROUNDING), flows, prices, slopes
-
-    def _shape(self, entries: int, alternatives: int) -> tuple[int, int]:
-        """Room for these, on a ladder with few rungs. The size of the demand sets the first, to spare the small ones."""
-        size = 1024
-        while size < max(alternatives, entries / 8, self.pairs / 32):
-            size *= 4
-        return 8 * size, size
 
 
 def _padded(values: np.ndarray, size: int) -> np.ndarray:

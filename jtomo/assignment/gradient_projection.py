@@ -5,10 +5,12 @@ over a bound on the curvature that they cause together, with Nesterov's momentum
 restarts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtomo.assignment.choices import Choices, Loading
@@ -34,17 +36,18 @@ def relative_gap(loading: Loading, costs: LinkCosts, shares: Float[Array, " alte
     flows = loading.flows(shares)
     prices = costs(flows)
     extra = loading.choices.extra(prices)
-    excess = (loading.at_stake * shares) @ extra - loading.trips @ loading.choices.least(extra)
-    return excess / jnp.maximum(flows @ prices, jnp.finfo(flows.dtype).tiny)
+    excess = _dot(loading.at_stake * shares, extra) - _dot(loading.trips, loading.choices.least(extra))
+    return excess / jnp.maximum(_dot(flows, prices), jnp.finfo(flows.dtype).tiny)
 
 
+@custom_vmap
 def user_equilibrium(
     loading: Loading, costs: LinkCosts, shares: Float[Array, " alternative"], gap: ArrayLike, steps: ArrayLike
 ) -> tuple[Float[Array, " alternative"], Float[Array, ""]]:
     """The shares and their relative gap, from these first shares, once that is under `gap` or after `steps` steps."""
 
     def unfinished(carry: tuple[_Iterate, Array, Int[Array, ""]]) -> Array:
-        return (carry[1] > gap) & (carry[2] < steps)
+        return ((carry[1] > gap) & (carry[2] < steps)).any()
 
     def take_round(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         now, _, taken = carry
@@ -53,10 +56,33 @@ def user_equilibrium(
         now = lax.fori_loop(0, _STEPS_A_ROUND, lambda _, now: _step(loading, costs, curvature, now), now)
         return now, relative_gap(loading, costs, now.shares), taken + _STEPS_A_ROUND
 
-    flows, nothing, one = jnp.zeros_like(loading.on_main), jnp.zeros_like(shares), jnp.ones((), shares.dtype)
+    flows, nothing, one = (
+        jnp.zeros_like(loading.on_main),
+        jnp.zeros_like(shares),
+        jnp.ones(shares.shape[1:], shares.dtype),
+    )
     start = _Iterate(shares, flows, nothing, flows, nothing, 0 * one, one)
     end, reached, _ = lax.while_loop(unfinished, take_round, (start, jnp.inf * one, jnp.array(0)))
     return end.shares, reached
+
+
+@user_equilibrium.def_vmap
+def _cases_last(size: int, batched: list, *arguments: Any) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+    """Many cases on the same routes, along a last axis, so that each gather takes a whole row at once."""
+
+    def stacked(is_batched: bool, leaf: Array) -> Array:
+        return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    cases = jax.tree.map(stacked, tuple(batched), arguments)
+    if any(jax.tree.leaves(batched[0].choices)):
+        return lax.map(lambda case: user_equilibrium(*case), cases), (True, True)
+    loading, *others = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), cases)
+    shares, reached = user_equilibrium(Loading(arguments[0].choices, loading.on_main, loading.trips), *others)
+    return (jnp.moveaxis(shares, -1, 0), jnp.moveaxis(reached, -1, 0)), (True, True)
+
+
+def _dot(one: Float[Array, "size *case"], other: Float[Array, "size *case"]) -> Float[Array, " *case"]:
+    return (one * other).sum(axis=0)
 
 
 def _curvature(loading: Loading, costs: LinkCosts, now: _Iterate) -> Float[Array, " alternative"]:
@@ -67,7 +93,7 @@ def _curvature(loading: Loading, costs: LinkCosts, now: _Iterate) -> Float[Array
     moving = choices.diverted(loading.at_stake * jnp.where(in_play, 1, 0.05), signed=False)
     # Where no cost rises, a floor keeps the step within what the projection can resolve.
     floor = jnp.finfo(prices.dtype).eps ** 0.4
-    return choices.extra(costs.slope(now.flows) * moving + floor * (prices + prices.mean()), signed=False) + 1e-30
+    return choices.extra(costs.slope(now.flows) * moving + floor * (prices + prices.mean(axis=0)), signed=False) + 1e-30
 
 
 def _step(loading: Loading, costs: LinkCosts, curvature: Array, now: _Iterate) -> _Iterate:
@@ -81,12 +107,12 @@ def _step(loading: Loading, costs: LinkCosts, curvature: Array, now: _Iterate) -
 
     # The curvature that the step really met, over its bound. A step that met more than it allowed for is taken again.
     moved = shares - ahead
-    bound = (at_stake * curvature) @ moved**2
-    rounding = 4 * jnp.finfo(flows.dtype).eps * (prices @ jnp.abs(flows - flows_ahead))
-    met = ((costs(flows) - prices) @ (flows - flows_ahead) - rounding) / jnp.maximum(bound, 1e-30)
+    bound = _dot(at_stake * curvature, moved**2)
+    rounding = 4 * jnp.finfo(flows.dtype).eps * _dot(prices, jnp.abs(flows - flows_ahead))
+    met = (_dot(costs(flows) - prices, flows - flows_ahead) - rounding) / jnp.maximum(bound, 1e-30)
     accepted = met <= 1.2 * now.lipschitz
     lipschitz = jnp.clip(jnp.maximum(0.9 * now.lipschitz, jnp.minimum(1.3 * met, 4 * now.lipschitz)), 0.02, 1e12)
-    uphill = (at_stake * curvature * moved) @ (shares - now.shares) < 0
+    uphill = _dot(at_stake * curvature * moved, shares - now.shares) < 0
     since_restart = jnp.where(uphill, 0, now.since_restart + 1)
     after = shares, flows, shares - now.shares, flows - now.flows, multipliers, since_restart
     return _Iterate(*(jnp.where(accepted, new, old) for new, old in zip(after, now, strict=False)), lipschitz)  # pyright: ignore

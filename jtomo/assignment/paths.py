@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt64
 from scipy import sparse
 
-from jtomo.assignment.choices import Choices, Loading
+from jtomo.assignment.choices import Choices, Loading, SignedSums
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +80,22 @@ class Paths:
 
         detour_codes = self.codes[others] - self.codes[main[pairs]]
         _, example, detour_of = np.unique(detour_codes, return_index=True, return_inverse=True)
-        detours = (self.incidence[others[example]] - self.incidence[main[pairs[example]]]).tocoo()
+        detours = self.incidence[others[example]] - self.incidence[main[pairs[example]]]
 
         group_codes = np.zeros(self.pairs, np.uint64)
         np.add.at(group_codes, pairs, _mixed(detour_codes))
         distinct, group_of = np.unique(group_codes, return_inverse=True)
         slots = max(len(example), 1)
         alternatives, alternative_of = np.unique(group_of[pairs] * slots + detour_of, return_inverse=True)
-        places = (detours.row, detours.col, detours.data, alternatives % slots, alternatives // slots)
-        choices = Choices(*(part.astype(np.int32) for part in places), self.incidence.shape[1], slots, len(distinct))
+        choices = Choices(
+            SignedSums.of(detours),
+            SignedSums.of(detours.T.tocsr()),
+            (alternatives % slots).astype(np.int32),
+            (alternatives // slots).astype(np.int32),
+            self.incidence.shape[1],
+            slots,
+            len(distinct),
+        )
         return Grouping(self, choices, main, group_of, others, alternative_of)
 
 

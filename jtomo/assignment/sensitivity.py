@@ -8,7 +8,10 @@ a change g in the alternatives' extra costs moves the shares by
 (Tobin and Friesz, 1988; Davis, 1994). User equilibrium is the limit of an infinite dispersion on the routes in use.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float
 
@@ -43,12 +46,13 @@ def response(
         return values / dispersion + root_transposed(root_trips * pushed_back)
 
     diagonal = 1 / dispersion + root_trips**2 * shares * choices.extra(slopes, signed=False)
-    solved, _ = cg(
-        curvature,
-        root_transposed(root_trips * change),
-        tol=tolerance,
-        maxiter=_MOST_STEPS,
-        M=lambda values: values / diagonal,
+
+    def conjugate_gradients(operator: Callable[[Array], Array], wanted: Array) -> Array:
+        return cg(operator, wanted, tol=tolerance, maxiter=_MOST_STEPS, M=lambda values: values / diagonal)[0]
+
+    # The stopping rule of `cg` is not linear in what it solves for, so on its own it cannot be transposed.
+    solved = lax.custom_linear_solve(
+        curvature, root_transposed(root_trips * change), conjugate_gradients, symmetric=True
     )
     return -root(solved) / root_trips
 

@@ -1,5 +1,7 @@
 """Small congested networks, and equilibria by a general optimiser over every route."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
@@ -34,7 +36,7 @@ def braess():
 def grid(seed, side=3, pairs=8, load=120):
     generator = np.random.default_rng(seed)
     nodes = np.arange(side * side).reshape(side, side)
-    ends = [(a, b) for rows in (nodes, nodes.T) for row in rows for a, b in zip(row[:-1], row[1:], strict=True)]
+    ends = [(a, b) for rows in (nodes, nodes.T) for row in rows for a, b in itertools.pairwise(row)]
     ends += [(b, a) for a, b in ends]
     roads = network(ends, generator.uniform(1, 3, len(ends)), generator.uniform(0.6, 1.6, len(ends)) * load)
     joined = generator.permutation([(o, d) for o in nodes.flat for d in nodes.flat if o != d])[:pairs]

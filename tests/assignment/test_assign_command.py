@@ -121,9 +121,9 @@ def test_from_counts_to_a_schemes_effect(command, write, tmp_path):
     inputs = "--network", "town_net.tntp", "--prior", "town_trips.tntp", "--counts", "town_flow.tntp"
     assert command("flows", *inputs, "--holdout", 0.2, "--sumo-draw", 0, "--omx", "--out", "fit")[0] == 0
     assert {"draw_0.rou.xml", "matrix.omx", "report.html"} <= {path.name for path in (tmp_path / "fit").iterdir()}
-    scheme = write("scheme.csv", "link,closed\n5-6,true\n")
+    scheme = write("scheme.csv", "link,time\n5-6,20\n")
     assert command("assign", *inputs[:2], "--demand", "fit", "--change", scheme, "--draws", 40, "--out", "a")[0] == 0
-    closed = pd.read_csv(tmp_path / "a/link_changes.csv", index_col="link").loc["5-6"]
-    assert closed["after"] == 0 and closed["lower"] < closed["estimate"] < closed["upper"] < 0 and closed["clear"]
+    slowed = pd.read_csv(tmp_path / "a/link_changes.csv", index_col="link").loc["5-6"]
+    assert slowed["lower"] < slowed["estimate"] < slowed["upper"] < 0 and slowed["clear"]
     status, _, errors = command("flows", *inputs, "--method", "mcmc")
     assert status == 2 and "--method mcmc needs routes" in errors

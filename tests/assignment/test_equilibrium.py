@@ -75,7 +75,7 @@ def test_tolls_distance_and_the_periods_length():
         assert flows_of(assign(roads, demand, **options))["a"] == pytest.approx(on_a, abs=0.01)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def town():
     roads, demand = grid(3)
     return roads, route_set(roads, demand), LinkCosts.of(roads)
@@ -117,7 +117,7 @@ def test_gradients_match_finite_differences(town, x64, dispersion):
         up, down = (
             score(tree.unflatten([*leaves[:place], leaf + h * direction, *leaves[place + 1 :]])) for h in (1e-5, -1e-5)
         )
-        assert np.sum(gradient[place] * direction) == pytest.approx((up - down) / 2e-5, rel=2e-4)
+        assert np.sum(gradient[place] * direction) == pytest.approx(float(up - down) / 2e-5, rel=2e-4)
 
 
 def test_vmap_over_demands_and_costs_matches_fresh_assignments_and_lowers_for_cuda(town):
