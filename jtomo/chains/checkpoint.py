@@ -19,7 +19,8 @@ from jtomo.chains.blocks import Moments
 from jtomo.chains.diagnostics import Cells
 from jtomo.chains.sampler import Sampler
 
-FORMAT = 1
+# Format 2 has the same layout. Its runs have the priors and the detector model that came after format 1.
+FORMAT = 2
 
 
 @jax.tree_util.register_dataclass
@@ -69,13 +70,22 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield str(getattr(value, "__qualname__", value)).encode()
 
 
-def save(path: Path, progress: Progress, inputs: str) -> None:
+def save(path: Path, progress: Progress, inputs: str, version: int = FORMAT) -> None:
     filled = dataclasses.replace(
         progress, kept={name: kept[:, : progress.drawn] for name, kept in progress.kept.items()}
     )
     arrays = {_name(place): np.asarray(leaf) for place, leaf in jax.tree.leaves_with_path(filled)}
     with staged(path.parent) as scratch, (scratch / path.name).open("wb") as file:
-        np.savez(file, allow_pickle=False, format=FORMAT, inputs=inputs, **arrays)
+        np.savez(file, allow_pickle=False, format=version, inputs=inputs, **arrays)
+
+
+def format_of(path: Path) -> int | None:
+    """None if there is no whole checkpoint, which `load` will explain."""
+    try:
+        with np.load(path, allow_pickle=False) as saved:
+            return int(saved["format"])
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
 
 
 def load(path: Path, fresh: Progress, inputs: str) -> Progress:

@@ -45,8 +45,8 @@ def run_chains(
         progress, slots = _prepare(sampler, start, chains, thin, sampling.draws)
         inputs = (plan.inputs, seed_of(key), chains, sampling.draws, thin, list(plan.warmup))
         digest = checkpoint.fingerprint(inputs) if sampling.checkpoint else ""
-        if sampling.resume and sampling.checkpoint and Path(sampling.checkpoint).exists():
-            progress = checkpoint.load(Path(sampling.checkpoint), progress, digest)
+        if sampling.resumed:
+            progress = checkpoint.load(sampling.resumed, progress, digest)
         with deferred_interrupt() as interrupted:
             driver = _Driver(Ensemble(progress, key, slots, clock), plan, sampling, clock, digest, interrupted, show)
             with clock.phase("warmup"):
@@ -101,6 +101,8 @@ class _Driver:
         self.capacity = next(iter(self.now.kept.values())).shape[1]
         self.next_checkpoint = clock.elapsed + _SECONDS_BETWEEN_CHECKPOINTS
         self.stopped = ""
+        # A run keeps the format that it began with, which says what model it is under.
+        self.format = (sampling.resumed and checkpoint.format_of(sampling.resumed)) or checkpoint.FORMAT
         self.verdict: Diagnostics | None = None
 
     def warm_up(self) -> None:
@@ -192,7 +194,7 @@ class _Driver:
         if self.sampling.checkpoint:
             snapshot = self.ensemble.snapshot()
             if devices.is_writer():
-                checkpoint.save(Path(self.sampling.checkpoint), snapshot, self.digest)
+                checkpoint.save(Path(self.sampling.checkpoint), snapshot, self.digest, self.format)
         # Saving takes at most a twentieth of the run.
         self.next_checkpoint = self.clock.elapsed + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (self.clock.elapsed - began))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,11 @@ class Sampling:
     @property
     def time_limit(self) -> float:
         return self.max_seconds or (600.0 if self.draws is None else np.inf)
+
+    @property
+    def resumed(self) -> Path | None:
+        """The checkpoint that the run goes on from."""
+        return Path(self.checkpoint) if self.resume and self.checkpoint and Path(self.checkpoint).exists() else None
 
     def options(self) -> dict[str, Any]:
         """The entries for a result's summary."""

@@ -13,7 +13,7 @@ from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError, check_type
 from jtomo.base.holdout import Holdout
 from jtomo.base.result import Result, summary
-from jtomo.chains import devices
+from jtomo.chains import checkpoint, devices
 from jtomo.chains.driver import run_chains
 from jtomo.chains.keys import Seed, as_key, host_generator, seed_of
 from jtomo.chains.run import Run
@@ -60,6 +60,11 @@ class Task:
     def out_of_time(self) -> bool:
         """The same answer on every host."""
         return devices.largest(self.clock.elapsed)[0] > self.sampling.time_limit
+
+    @property
+    def resumes_released(self) -> bool:
+        """Whether the run goes on from a checkpoint of format 1, and so must keep the model of the first release."""
+        return self.sampling.resumed is not None and checkpoint.format_of(self.sampling.resumed) == 1
 
     def hold_out(self, counts: Counts) -> Holdout:
         return Holdout.of(counts, self.options["holdout"], host_generator(self.key, _HOLDOUT_PURPOSE))

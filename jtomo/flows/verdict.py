@@ -20,6 +20,7 @@ _CHANCE = 0.01
 _FEWEST_TO_COMPARE, _FEWEST_TO_JUDGE = 3, 10
 # As shares of the mean count: the least gap between the scores that matters, and the error of a poor prediction.
 _NEGLIGIBLE, _POOR = 0.01, 0.25
+_CLEAR_GAIN = 0.75
 # No stale matrix is out by as much as its own flows, or by this factor for most of its trips.
 _MOST_SCATTER, _LARGE_FACTOR = 1.0, 2.0
 
@@ -109,7 +110,9 @@ def _no_better(fit: Float[np.ndarray, " link"], prior: Float[np.ndarray, " link"
     margin = special.stdtrit(size - 1, 1 - _CHANCE) * excess.std(ddof=1) / size**0.5
     worse = excess.mean() > margin and fit.sum() ** 0.5 - prior.sum() ** 0.5 > _NEGLIGIBLE
     poor = size >= _FEWEST_TO_JUDGE and fit.sum() > _POOR**2 + noise * special.chdtri(size, _CHANCE) / size
-    return bool(worse or (poor and excess.mean() >= -margin))
+    # A few huge errors leave the test no power, so a large gain counts whatever it says.
+    better = excess.mean() < -margin or fit.sum() < _CLEAR_GAIN**2 * prior.sum()
+    return bool(worse or (poor and not better))
 
 
 def _beyond_belief(
