@@ -12,8 +12,8 @@ from jtomo.matrix.margins import settle
 from jtomo.matrix.mcmc.feasible_tables import Mask, support_of
 from jtomo.matrix.point.furness import balance_on_host
 from jtomo.matrix.problem import Lengths, MatrixProblem
+from jtomo.survey.sample import Grid, Sample
 
-Grid = Float[np.ndarray, "origin destination"]
 _MOST_STRAY_LENGTHS = 0.05
 
 
@@ -70,6 +70,12 @@ class Region:
         """The matrix without any deterrence."""
         return self.balanced(np.zeros(self.support.shape))
 
+    @cached_property
+    def sample(self) -> Sample:
+        """What the smoothing of the survey needs."""
+        same = np.array(self.problem.origins)[self.rows, None] == np.array(self.problem.destinations)[self.columns]
+        return Sample(self.support, same, self.survey, None if self.problem.costs is None else self.costs)
+
     def balanced(self, log_seed: Grid) -> Grid:
         """The Furness fit of exp(log_seed) on the support."""
         margins = self.departures.astype(float), self.arrivals.astype(float)
@@ -90,17 +96,6 @@ class Region:
     def pair_name(self, cell: int) -> str:
         row, column = divmod(cell, len(self.columns))
         return f"{self.problem.origins[self.rows[row]]} to {self.problem.destinations[self.columns[column]]}"
-
-
-def interactions(values: Float[np.ndarray, "term origin destination"], weights: Grid) -> np.ndarray:
-    """Each term less its weighted least-squares fit by origin and destination: the part that balancing cannot absorb."""
-    rows = np.maximum(weights.sum(axis=1), 1e-300)
-    columns = np.maximum(weights.sum(axis=0), 1e-300)
-    values = values - np.einsum("tod,od->to", values, weights)[..., None] / rows[:, None]
-    shares = weights / rows[:, None]
-    system = np.diag(columns * (1 + 1e-11)) - weights.T @ shares
-    effects = np.linalg.solve(system, np.einsum("tod,od->dt", values, weights))
-    return values - effects.T[:, None, :] + (shares @ effects).T[..., None]
 
 
 def _forbidden_in_survey(problem: MatrixProblem, survey: Grid) -> list[str]:

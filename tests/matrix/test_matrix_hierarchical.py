@@ -7,9 +7,9 @@ from scipy import optimize, stats
 
 import jtomo
 from jtomo.matrix import MatrixProblem
-from jtomo.matrix.models.hierarchical import hierarchical_model
-from jtomo.matrix.models.survey_regression import Regression, Terms
+from jtomo.matrix.models.hierarchical import hierarchical_model, zone_prior
 from jtomo.matrix.options import ModelOptions
+from jtomo.survey.regression import Regression, Terms
 
 pytestmark = pytest.mark.usefixtures("x64")
 ZONES, BETA, SCATTER = 24, 0.12, 0.4
@@ -34,7 +34,8 @@ def test_regression_matches_a_general_optimiser():
     survey = np.array([[7.0, 0, 1], [2, 9, 0], [1, 3, 4]])
     costs = np.array([[1.0, 4, 7], [5, 2, 3], [8, 3, 1]])
     region = ModelOptions().region(MatrixProblem.from_arrays([50, 30, 20], [20, 45, 35], costs, survey))
-    belief = Regression(region, np.zeros((3, 3)), Terms(-costs[None], np.array([2.0]))).fit(3.0)
+    offset, terms = np.zeros((3, 3)), Terms(-costs[None], np.array([2.0]))
+    belief = Regression(region.sample, offset, terms, zone_prior(region, offset)).fit(3.0)
     centre = np.r_[np.log(27 / 100**2 * region.departures), np.log(region.arrivals), 0]
 
     def loss(position):

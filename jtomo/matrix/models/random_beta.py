@@ -19,7 +19,8 @@ from jtomo.matrix.mcmc.kernel import Latent, Law, weights_of
 from jtomo.matrix.model import Model
 from jtomo.matrix.options import ModelOptions
 from jtomo.matrix.point.fit import seed_matrix
-from jtomo.matrix.region import Grid, Region, interactions
+from jtomo.matrix.region import Grid, Region
+from jtomo.survey.sample import interactions
 
 _UPDATES = 2
 # The prior is flat while |β| times the sd of the costs is under this. Only an improper posterior gets so far.

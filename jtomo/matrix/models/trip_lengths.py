@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jtomo.base.errors import warning_if
-from jtomo.matrix.models.survey_regression import Belief, Regression
 from jtomo.matrix.problem import Lengths
-from jtomo.matrix.region import Grid, Region, interactions
+from jtomo.matrix.region import Grid, Region
+from jtomo.survey.regression import Belief, Regression
+from jtomo.survey.sample import interactions
 
 _STEPS, _CORRECTIONS = 60, 2
 _LARGEST_LOG_CHANGE = 2.0
@@ -38,23 +39,22 @@ class Banding:
     scatter: Float[np.ndarray, "band band"]
 
     @classmethod
-    def fit(cls, regression: Regression, lengths: Lengths, prior: Belief, shape: float) -> Self:
+    def fit(cls, region: Region, regression: Regression, lengths: Lengths, prior: Belief, shape: float) -> Self:
         """Gauss-Newton steps from the belief before the lengths, linearising afresh at each."""
-        banding = cls._at(regression, lengths, prior, shape)
+        banding = cls._at(region, regression, lengths, prior, shape)
         for step in range(_STEPS):
             change = banding.update(prior, shape).mean - banding.around
             slope = np.tensordot(change, regression.terms.values, 1)
-            size = np.sqrt(np.average(slope**2, weights=regression.region.independent))
+            size = np.sqrt(np.average(slope**2, weights=region.independent))
             if size < 1e-3:
                 break
             # Later steps are damped, since the variances move with the fit and full steps can cycle.
             change *= min(1 / size, 1) / (1 + step // 10)
-            banding = cls._at(regression, lengths, prior.moved(banding.around + change), shape)
+            banding = cls._at(region, regression, lengths, prior.moved(banding.around + change), shape)
         return banding
 
     @classmethod
-    def _at(cls, regression: Regression, lengths: Lengths, belief: Belief, shape: float) -> Self:
-        region = regression.region
+    def _at(cls, region: Region, regression: Regression, lengths: Lengths, belief: Belief, shape: float) -> Self:
         logs, shapes = regression.cells(belief, shape)
         trips, bands = region.balanced(logs), lengths.band_of(region.costs)
         expected = _counts(lengths, bands, trips)

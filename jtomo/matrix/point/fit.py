@@ -11,8 +11,9 @@ from jtomo.matrix.options import ModelOptions, cost_terms
 from jtomo.matrix.point.calibration import calibrate
 from jtomo.matrix.point.gravity import PARAMETERS
 from jtomo.matrix.point.joint_mode import joint_mode
-from jtomo.matrix.region import Grid, Region, interactions
+from jtomo.matrix.region import Grid, Region
 from jtomo.matrix.tables import cost_summaries, length_table, od_table
+from jtomo.survey import sample
 
 # A pair that the survey missed gets this share of the smallest count, so that it can hold trips if the margins insist.
 _UNSEEN = 1e-9
@@ -76,9 +77,7 @@ def unused(region: Region, reason: str, *inputs: str) -> list[str]:
 
 def spread_of(region: Region, terms: np.ndarray) -> np.ndarray:
     """The sd of each term over undeterred trips, less what origins and destinations explain. 0 if that is all."""
-    weights = region.independent / region.total
-    spread = np.sqrt(np.tensordot(interactions(terms, weights) ** 2, weights))
-    return np.where(spread > 1e-7 * np.sqrt(np.tensordot(terms**2, weights)), spread, 0)
+    return sample.spread_of(terms, region.independent / region.total)
 
 
 def _joint_mode(region: Region, options: ModelOptions) -> Point:

@@ -5,15 +5,15 @@ The zone effects are the survey's own, so zones may be sampled at different rate
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy import linalg, special
+from jaxtyping import Float, Int
+from scipy import linalg, sparse, special
 
-from jtomo.matrix.region import Grid, Region
+from jtomo.survey.sample import Grid, Sample
 
-_ZONE_EFFECT_SD = 3.0
 _NEWTON_STEPS, _HALVINGS = 60, 30
 
 
@@ -48,13 +48,43 @@ class Belief(NamedTuple):
         return self._replace(mean=mean, effects=self.effects + self.coupling @ (mean - self.mean))
 
 
+class ZonePrior(NamedTuple):
+    """Independent normal priors on the effects of the origins, and then of the destinations."""
+
+    centre: Float[np.ndarray, " zone"]
+    sd: Float[np.ndarray, " zone"]
+
+
+class Design(NamedTuple):
+    """The pairs of the support in a row, since they may be a small part of the square."""
+
+    origins: Int[np.ndarray, " pair"]
+    destinations: Int[np.ndarray, " pair"]  # Numbered on from the origins, as the zone effects are.
+    ends: sparse.csc_array  # Zone by pair, with a 1 at each end.
+    values: Float[np.ndarray, "pair term"]
+    offset: Float[np.ndarray, " pair"]
+    trips: Float[np.ndarray, " pair"]
+
+
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The model for one region. `offset` is the part of the log pattern that is known."""
+    """The model for one sample. `offset` is the part of the log pattern that is known."""
 
-    region: Region
+    sample: Sample
     offset: Grid
     terms: Terms
+    zones: ZonePrior
+
+    @cached_property
+    def design(self) -> Design:
+        support, trips = self.sample.support, self.sample.trips
+        assert trips is not None
+        origins, columns = np.nonzero(support)
+        destinations, count = columns + len(support), len(origins)
+        entries = np.ones(2 * count), np.c_[origins, destinations].ravel(), 2 * np.arange(count + 1)
+        ends = sparse.csc_array(entries, shape=(sum(support.shape), count))
+        values = np.ascontiguousarray(self.terms.values[:, support].T)
+        return Design(origins, destinations, ends, values, self.offset[support], trips[support])
 
     def pattern(self, belief: Belief) -> Grid:
         return self.offset + np.tensordot(belief.mean, self.terms.values, 1)
@@ -64,31 +94,29 @@ class Regression:
         assert belief.effects is not None
         rows = len(self.offset)
         logs = self.pattern(belief) + belief.effects[:rows, None] + belief.effects[rows:]
-        return np.exp(logs.clip(-600, 60)) * self.region.support
+        return np.exp(logs.clip(-600, 60)) * self.sample.support
 
     def cells(self, belief: Belief, shape: float) -> tuple[Grid, Grid]:
         """Each pair's log seed and Gamma shape, once its own surveyed trips have updated its scatter."""
-        survey = self.region.survey
+        survey = self.sample.trips
         if survey is None:
             return self.pattern(belief), np.full(self.offset.shape, shape)
         return self.pattern(belief) + np.log((shape + survey) / (shape + self.surveyed(belief))), shape + survey
 
     def fit(self, shape: float, start: Belief | None = None) -> Belief:
         """Laplace's approximation, by Newton's method on a concave density. With no survey, the prior."""
-        region = self.region
-        survey = self.region.survey
+        survey = self.sample.trips
         count = len(self.terms.sd)
         if survey is None:
             return Belief(np.zeros(count), np.diag(self.terms.sd**2), 0.0)
-        zones = sum(survey.shape)
-        rate = survey.sum() / region.total**2
-        centre = np.r_[np.log(rate * region.departures), np.log(region.arrivals), np.zeros(count)]
-        centre[: len(survey)] -= special.logsumexp(np.where(region.support, self.offset, -np.inf), axis=1)
-        centre[: len(survey)] += np.log(region.support.sum(axis=1))
-        precision = np.r_[np.full(zones, _ZONE_EFFECT_SD), self.terms.sd] ** -2
+        design, zones = self.design, sum(survey.shape)
+        survey = design.trips
+        centre = np.r_[self.zones.centre, np.zeros(count)]
+        precision = np.r_[self.zones.sd, self.terms.sd] ** -2
 
-        def density(position: np.ndarray) -> tuple[float, Grid]:
-            mean = self.surveyed(Belief(position[zones:], np.empty(0), 0.0, position[:zones]))
+        def density(position: np.ndarray) -> tuple[float, np.ndarray]:
+            logs = design.offset + design.values @ position[zones:]
+            mean = np.exp((logs + position[design.origins] + position[design.destinations]).clip(-600, 60))
             terms = special.xlogy(survey, mean) - (shape + survey) * np.log1p(mean / shape)
             return terms.sum() - precision @ (position - centre) ** 2 / 2, mean
 
@@ -97,7 +125,7 @@ class Regression:
             position[: zones + len(start.mean)] = np.r_[start.effects, start.mean]
         height, mean = density(position)
         for steps in range(_NEWTON_STEPS + 1):
-            gradient, curvature = self._slopes(survey, mean, shape)
+            gradient, curvature = self._slopes(mean, shape)
             gradient -= precision * (position - centre)
             factor = linalg.cholesky(curvature + np.diag(precision))
             change = linalg.cho_solve((factor, False), gradient)
@@ -115,18 +143,20 @@ class Regression:
         evidence = height - np.log(np.diag(factor)).sum()  # pyright: ignore[reportPossiblyUnboundVariable]
         return Belief(position[zones:], root @ root.T, evidence, position[:zones], coupling)
 
-    def _slopes(self, survey: Grid, mean: Grid, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    def precision(self, belief: Belief, shape: float) -> Float[np.ndarray, "unknown unknown"]:
+        """The posterior precision of the zone effects and the coefficients together."""
+        curvature = self._slopes(self.surveyed(belief)[self.sample.support], shape)[1]
+        return curvature + np.diag(np.r_[self.zones.sd, self.terms.sd] ** -2)
+
+    def _slopes(self, mean: Float[np.ndarray, " pair"], shape: float) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of the log-likelihood and minus its Hessian, for origins, destinations and terms in turn."""
-        values, share = self.terms.values, shape / (shape + mean)
+        origins, destinations, ends, values, _, survey = self.design
+        share = shape / (shape + mean)
         residuals = (survey - mean) * share
         weights = mean * share * (shape + survey) / (shape + mean)
-        weighted = values * weights
-        by_row, by_column = weighted.sum(axis=2), weighted.sum(axis=1)
-        curvature = np.block(
-            [
-                [np.diag(weights.sum(axis=1)), weights, by_row.T],
-                [weights.T, np.diag(weights.sum(axis=0)), by_column.T],
-                [by_row, by_column, weighted.reshape(-1, mean.size) @ values.reshape(-1, mean.size).T],
-            ]
-        )
-        return np.r_[residuals.sum(axis=1), residuals.sum(axis=0), np.tensordot(values, residuals)], curvature
+        weighted = values * weights[:, None]
+        by_zone = ends @ weighted
+        between = np.diag(ends @ weights)
+        between[origins, destinations] = between[destinations, origins] = weights
+        curvature = np.block([[between, by_zone], [by_zone.T, weighted.T @ values]])
+        return np.r_[ends @ residuals, residuals @ values], curvature
