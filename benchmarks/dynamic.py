@@ -1,6 +1,6 @@
 """The dynamic job: accuracy and coverage on real series, and the command's time and memory.
 
-python -m benchmarks.dynamic [accuracy] [command] [variants]; the last runs only if it is named.
+python -m benchmarks.dynamic [accuracy] [interchanges] [command] [variants]; the last runs only if it is named.
 """
 
 import sys
@@ -17,8 +17,8 @@ from benchmarks.dynamic_scoring import furness_rmse, read_case, score
 from jtomo.dynamic import DynamicProblem
 
 
-def compare(name: str, problem: DynamicProblem, truth: pd.DataFrame, season: int) -> dict:
-    result = jtomo.dynamic.estimate(problem, season=season)
+def compare(name: str, problem: DynamicProblem, truth: pd.DataFrame, season: int, **options) -> dict:
+    result = jtomo.dynamic.estimate(problem, season=season, **options)
     scores = score(result, truth)
     furness = furness_rmse(problem, truth, season)
     seconds = {f"{phase} s": result.summary["seconds"][phase] for phase in ("compile", "total")}
@@ -34,6 +34,15 @@ def accuracy() -> None:
             counts = "counts_b_c.csv" if "taipei" in case else "counts.csv"
             rows.append(compare(folder.name, *read_case(folder, counts), season))
     show("The default, against scaling the survey to each period alone", rows)
+
+
+def interchanges() -> None:
+    rows = [
+        compare(folder.name, *read_case(folder), 96, count_error="learn")
+        for site in ("xuebu", "danyang")
+        if (folder := data(f"public/interchange_{site}"))
+    ]
+    show("Real gantries with learned errors, against scaling the survey to each quarter hour", rows)
 
 
 def recut(folder: Path, order: np.ndarray, surveyed: int, unit: float = 1, without: tuple[str, ...] = ()) -> tuple:
@@ -98,6 +107,6 @@ def whole_command() -> None:
 
 if __name__ == "__main__":
     start()
-    parts = {"accuracy": accuracy, "variants": variants, "command": whole_command}
-    for part in sys.argv[1:] or ("accuracy", "command"):
+    parts = {"accuracy": accuracy, "interchanges": interchanges, "variants": variants, "command": whole_command}
+    for part in sys.argv[1:] or ("accuracy", "interchanges", "command"):
         parts[part]()

@@ -29,6 +29,9 @@ def dynamic(
     routes: RoutesFile,
     counts: Annotated[Path, Option(help="A table of period, link, count, and perhaps sd.")],
     survey: Annotated[Path | None, Option(help="A table of period, route, flow, for flows seen directly.")] = None,
+    prior: Annotated[
+        Path | None, Option(help="A matrix, or flows by route, for no particular period and at any scale.")
+    ] = None,
     lags: Annotated[Path | None, Option(help="A table of route, link, lag, and perhaps period of departure.")] = None,
     method: Annotated[
         Literal["map", "gibbs", "nuts"], Option(help="map is quick. The samplers add the parameters' uncertainty.")
@@ -46,9 +49,9 @@ def dynamic(
     import jtomo
     from jtomo.cli.session import Session
 
-    session = Session(options, [routes, counts, survey, lags])
+    session = Session(options, [routes, counts, survey, prior, lags])
     sampling = session.sampling(options, samples_flows=method != "map")
-    problem = jtomo.read_dynamic(routes, counts, survey, lags, network=session.network, reading=session.reading)
+    problem = jtomo.read_dynamic(routes, counts, survey, lags, prior=prior, network=session.network, reading=session.reading)
     result = jtomo.dynamic.estimate(
         problem,
         options.seed,

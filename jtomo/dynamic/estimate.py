@@ -8,10 +8,11 @@ from jtomo.base.errors import check_choice, check_type, check_whole
 from jtomo.base.result import Result
 from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
-from jtomo.chains.keys import Seed
+from jtomo.chains.keys import Seed, host_generator
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.dynamic.balancing import reconcile
 from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.detectors import Detectors
 from jtomo.dynamic.identifiability import identify
 from jtomo.dynamic.inference.map import find_mode
 from jtomo.dynamic.inference.samplers import labelled, sample
@@ -22,6 +23,7 @@ from jtomo.dynamic.state_space.layout import MOST_DEVIATIONS
 from jtomo.dynamic.tables import flow_tables, parameters_table
 
 _LIGHT_WORK = 5e6
+_BIAS_PURPOSE = 3
 
 
 @job
@@ -43,7 +45,7 @@ def estimate(
     """Estimate the flow of every route in every period from series of link counts.
 
     Args:
-        problem: Routes, counts, and perhaps a survey and lags.
+        problem: Routes, counts, and perhaps a survey, a prior and lags.
         key: A seed, or a JAX key.
         method: `map` maximises the marginal posterior of the parameters, `nuts` samples it, and `gibbs` is Cho's.
         model: `relative`, where F acts on log deviations from a profile, or `paper`, where it acts on the flows.
@@ -51,6 +53,7 @@ def estimate(
         noise: The variance of each route's shock in equation 1, or `learn`.
         season: The periods in a day or week; 1 for no profile. By default a day, if time stamps pass one.
         count_error: The counts' relative standard deviation, or `learn`. It applies to counts without an `sd`.
+            `learn` also learns each detector's bias, and gives the errors heavy tails.
         holdout: Counted links to leave out of the fit and to judge it by: their ids, or a share to pick at random.
         forecast: How many coming periods to predict.
         level: The probability in each interval.
@@ -79,9 +82,13 @@ def estimate(
     )
     held_out = task.hold_out(problem.counts)
     series = reconcile(Series.of(replace(problem, counts=held_out.fitted), season, count_error, forecast))
+    # The first release took every count at its word.
+    detectors = Detectors.trusted(series) if task.resumes_released else Detectors.of(series, count_error == "learn")
+    series = detectors.fitted
     dynamic_model = DynamicModel.of(series, model, transition, noise, count_error, sampled=method != "map")
+    dynamic_model = replace(dynamic_model, heavy_tails=detectors.bias is not None)
     identification, unidentified = identify(series)
-    outcome = (_fit_mode if method == "map" else _fit_draws)(task, dynamic_model)
+    outcome = (_fit_mode if method == "map" else _fit_draws)(task, dynamic_model, detectors)
     outcome.tables["link_flows"] = held_out.restore(outcome.tables["link_flows"])
     outcome.tables["identification"] = identification
     warnings = [*series.warnings, *_limits(dynamic_model), *unidentified, *outcome.warnings]
@@ -89,21 +96,31 @@ def estimate(
     return task.result(outcome._replace(warnings=warnings, details=sizes | outcome.details | held_out.details))
 
 
-def _fit_mode(task: Task, model: DynamicModel) -> Outcome:
+def _fit_mode(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:
     starts = task.sampling.chains or (4 if model.work < _LIGHT_WORK else 2)
     model.check_memory(starts)
     mode = find_mode(task, model, starts, timed=True)
-    tables = flow_tables(model, moments.at_mode(model, mode), task.level)
+    fit = moments.at_mode(model, mode)
+    shifts = detectors.shifts(fit.mean, float(mode.parameters.count_error), host_generator(task.key, _BIAS_PURPOSE))
+    tables = flow_tables(model, fit.widened(shifts), detectors.read.counts, task.level)
+    tables |= detectors.tables(model.inflation(mode.design), task.level)
     tables["parameters"] = parameters_table(model, mode.parameters, {}, task.level)
     return Outcome(tables, mode.converged, mode.warnings, mode.details)
 
 
-def _fit_draws(task: Task, model: DynamicModel) -> Outcome:
+def _fit_draws(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:
     model.check_memory(task.sampling.chains or SUPERCHAINS)
     # A sampler's mode must not depend on the clock, or a resumed run would differ from an unbroken one.
     mode = find_mode(task, model, starts=2, timed=False)
     run = sample(task, model, mode)
-    tables = flow_tables(model, moments.of_draws(run.draws["flows"]), task.level)
+    flows, generator = run.draws["flows"], host_generator(task.key, _BIAS_PURPOSE)
+    if detectors.bias is not None:
+        # Each draw of the flows gets a draw of the biases.
+        shifts = detectors.shifts(flows.mean(axis=(0, 1)), float(mode.parameters.count_error), generator)
+        flows = flows + (generator.normal(size=(*flows.shape[:2], shifts.shape[1])) @ shifts.T).reshape(flows.shape)
+        run = replace(run, draws=run.draws | {"flows": flows})
+    tables = flow_tables(model, moments.of_draws(flows), detectors.read.counts, task.level)
+    tables |= detectors.tables(model.inflation(mode.design), task.level)
     tables["parameters"] = parameters_table(model, mode.parameters, run.draws, task.level)
     return Outcome(
         tables, run.converged and mode.converged, run.warnings + mode.warnings, run.details, labelled(model, run)

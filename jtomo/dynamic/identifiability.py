@@ -21,6 +21,8 @@ def identify(series: Series) -> tuple[pd.DataFrame, list[str]]:
     def rests_on(chosen: np.ndarray) -> str:
         if surveyed[chosen].all():
             return "the survey, and on its pattern still holding"
+        if series.problem.prior is not None:
+            return "the prior matrix where no survey saw them, and on its pattern still holding"
         return "the prior where no survey saw them, so read the intervals and not the estimates"
 
     warnings = []

@@ -37,6 +37,7 @@ class DynamicModel:
     steps: Steps
     prior: Prior
     growth: Float[np.ndarray, "period route"]
+    heavy_tails: bool = False
 
     @classmethod
     def of(
@@ -96,6 +97,12 @@ class DynamicModel:
     def level_scale(self) -> Float[np.ndarray, "period route"]:
         """The sd of a lasting shift from the usual flow, which the surveyed periods do not share."""
         return self.scale * self.profile.level_sd * ~self.series.surveyed
+
+    def inflation(self, design: Design) -> Float[np.ndarray, "period link"]:
+        """The factor by which the heavy tails have raised the variance of each count's error."""
+        base, places = self.steps.error_base, self.steps.count_places
+        factors = np.divide(design.error_base, base, out=np.ones(base.shape), where=base > 0) ** 2
+        return np.where(places >= 0, factors.flat[places], 1)
 
     def design(self, flows: Float[np.ndarray, "period route"]) -> Design:
         """The model with noise to suit flows of these sizes. The paper's model has constant noise, and ignores them."""

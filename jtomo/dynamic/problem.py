@@ -34,6 +34,7 @@ class DynamicProblem:
 
     `counts` and `survey` have a row for each period of the `calendar`, with NaN for "not measured". `lags` number
     the links as `routes.links` does. `notes` are warnings from reading the data, which every result repeats.
+    `prior` has each route's flow in no particular period, at any scale.
     """
 
     routes: Routes
@@ -42,6 +43,7 @@ class DynamicProblem:
     survey: Float[np.ndarray, "period route"]
     lags: Lags = NO_LAGS
     notes: Sequence[str] = ()
+    prior: Float[np.ndarray, " route"] | None = None
 
     def __post_init__(self) -> None:
         shape = len(self.counts.periods), len(self.routes)
@@ -49,11 +51,16 @@ class DynamicProblem:
             raise InputError(f"The survey needs a period and a route: expected shape {shape}, got {self.survey.shape}.")
         if ((self.survey < 0) | (self.survey > LARGEST_COUNT)).any():
             raise InputError(f"A surveyed flow is impossible. Give 0 to {LARGEST_COUNT:g}, or NaN if it was not seen.")
+        if self.prior is not None:
+            if self.prior.shape != shape[1:]:
+                raise InputError(f"The prior needs a flow for each route: expected {shape[1:]}, got {self.prior.shape}.")
+            if not (np.isfinite(self.prior).all() and self.prior.min() >= 0 and self.prior.any()):
+                raise InputError("The prior gives no pattern. Give flows of 0 or more, and some above 0.")
 
     @classmethod
-    def from_arrays(cls, incidence: Any, counts: Any, survey: Any = None, lags: Any = None, sd: Any = None) -> Self:
-        """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route) and lags
-        (link, route). NaN means not measured, and a survey shorter than the counts covers their first periods.
+    def from_arrays(cls, incidence: Any, counts: Any, survey: Any = None, lags: Any = None, sd: Any = None, prior: Any = None) -> Self:
+        """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route), lags (link, route)
+        and a prior (route). NaN means not measured, and a survey shorter than the counts covers their first periods.
         """
         check_same_order(incidence, counts, survey, lags, sd)
         measured = Counts.from_array(counts, sd)
@@ -64,11 +71,12 @@ class DynamicProblem:
         seen = np.zeros((0, len(routes))) if survey is None else np.atleast_2d(np.asarray(survey, float))
         seen = np.pad(seen, ((0, max(periods - len(seen), 0)), (0, 0)), constant_values=np.nan)
         calendar = Calendar(measured.periods, np.arange(periods))
+        prior = None if prior is None else np.asarray(prior, float)
         if lags is None:
-            return cls(routes, measured, calendar, seen)
+            return cls(routes, measured, calendar, seen, prior=prior)
         lags = np.asarray(lags, float)
         if lags.shape != np.shape(incidence) or not ((lags >= 0) & (lags < periods) & (lags == lags.round())).all():
             raise InputError(f"Lags need the incidence matrix's shape, and whole numbers from 0 to {periods - 1}.")
         link, route = routes.incidence().nonzero()
         lag = lags[np.array(routes.links, int)[link], route].astype(np.int64)
-        return cls(routes, measured, calendar, seen, Lags(route, link, lag, np.full(len(lag), ALWAYS)))
+        return cls(routes, measured, calendar, seen, Lags(route, link, lag, np.full(len(lag), ALWAYS)), prior=prior)

@@ -16,7 +16,10 @@ from jtomo.dynamic.state_space.moments import Moments
 from jtomo.dynamic.state_space.parameters import Parameters
 
 
-def flow_tables(model: DynamicModel, moments: Moments, level: float) -> dict[str, pd.DataFrame]:
+def flow_tables(
+    model: DynamicModel, moments: Moments, read: Float[np.ndarray, "period link"], level: float
+) -> dict[str, pd.DataFrame]:
+    """`read` are the counts as they were given, before any was corrected or discounted."""
     series, routes, timeline = model.series, model.series.problem.routes, model.series.timeline
     periods, shown = len(timeline), timeline.shown
     cells = sparse.eye_array(series.survey.size, format="csr")
@@ -24,7 +27,7 @@ def flow_tables(model: DynamicModel, moments: Moments, level: float) -> dict[str
     least = 0.05 * np.minimum(np.sqrt(variance).reshape(periods, -1), model.profile.usual) + 1e-9 * series.least_flow
     flows = balance(series, np.maximum(moments.mean, least)).ravel()
     ceilings = _ceilings(series)
-    whole = not np.nansum(np.c_[series.counts, series.survey] % 1)
+    whole = not np.nansum(np.c_[read, series.survey] % 1)
     rounding = 10 * EXACTNESS * np.fmax.reduce(np.c_[series.counts, series.survey], axis=None)
 
     def summed(sums: sparse.csr_array, fixed: Any = False, variance: np.ndarray | None = None) -> Estimates:
@@ -61,7 +64,7 @@ def flow_tables(model: DynamicModel, moments: Moments, level: float) -> dict[str
             surveyed=series.surveyed[shown].ravel()
         ),
         "od_flows": table(during(by_pair, shown), period=labels, pair=routes.pairs),
-        "link_flows": link_table(during(by_link, shown), series.counts[shown], labels, routes.links),
+        "link_flows": link_table(during(by_link, shown), read[shown], labels, routes.links),
         "forecast": coming.assign(period=np.repeat(timeline.labels(timeline.coming), len(routes))),
     }
 

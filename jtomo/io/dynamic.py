@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jtomo.base.clock import MICROSECONDS_A_DAY as DAY
 from jtomo.base.counts import LARGEST_COUNT, Counts
+from jtomo.base.errors import InputError, option
 from jtomo.base.routes import Routes
 from jtomo.dynamic.data.calendar import Calendar
 from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
 from jtomo.io.counts import read_counts
 from jtomo.io.formats.detect import NetworkInput, read_any, read_network
-from jtomo.io.reading import Input, Reading
-from jtomo.io.routes import read_routes
+from jtomo.io.reading import Input, Reading, name_of
+from jtomo.io.routes import PRIOR, read_prior, read_routes
 from jtomo.io.tables.periods import Periods, read_periods
 from jtomo.io.tables.schema import Schema
 from jtomo.io.tables.table import Table
@@ -37,17 +38,32 @@ def read_dynamic(
     survey: Input | None = None,
     lags: Input | None = None,
     *,
+    prior: Input | None = None,
     network: NetworkInput | None = None,
     reading: Reading | None = None,
 ) -> DynamicProblem:
-    """Read the inputs of `jtomo.dynamic.estimate`, each from a path or a DataFrame."""
+    """Read the inputs of `jtomo.dynamic.estimate`, each from a path or a DataFrame.
+
+    A `survey` has flows by period and route. A `prior` has them by route or by pair, for no particular period and at
+    any scale. A survey without periods is read as the prior, with a note.
+    """
     reading = replace(reading or Reading())
     routes = read_routes(routes, reading)
     measured, counted = read_counts(
         counts, reading, series=True, network=None if network is None else read_network(network, reading=reading)
     )
-    table = None if survey is None else read_any(survey, SURVEY, reading)
-    surveyed = counted if table is None else _periods_like(table, counted)
+    pattern = None if prior is None else read_prior(prior, routes, reading)
+    try:
+        table = None if survey is None else read_any(survey, SURVEY, reading)
+        surveyed = counted if table is None else _periods_like(table, counted)
+    except InputError:
+        if survey is None or (undated := _undated(survey, routes, reading)) is None:
+            raise
+        about = f"{name_of(survey, 'survey')}: this survey has no periods"
+        if prior is not None:
+            raise InputError(f"{about}, and there is a prior already. Add a column `period`, or give only one.") from None
+        reading.notes.append(f"{about}, so it was used as {option('prior')}: a pattern for all periods, at any scale.")
+        table, surveyed, pattern = None, counted, undated
     calendar, values, uneven = _grid(surveyed.labels | counted.labels, counted.stamped)
     if not counted.stamped and _like_clock_times(values):
         reading.notes.append(
@@ -78,7 +94,17 @@ def read_dynamic(
         table.refuse(repeated, "route", "this period is repeated for route {}. Keep one row for each period and route.")
         flows[period, route] = flow
     delays = NO_LAGS if lags is None else _read_lags(read_any(lags, LAGS, reading), routes, counted, calendar, values)
-    return DynamicProblem(routes, measured, calendar, flows, delays, reading.notes)
+    return DynamicProblem(routes, measured, calendar, flows, delays, reading.notes, pattern)
+
+
+def _undated(survey: Input, routes: Routes, reading: Reading) -> Float[np.ndarray, " route"] | None:
+    """The survey as a prior, if it is one and has no column of periods."""
+    try:
+        if "period" not in read_any(survey, replace(PRIOR, optional=("period",)), replace(reading)):
+            return read_prior(survey, routes, reading)
+    except InputError:
+        pass
+    return None
 
 
 def _periods_like(table: Table, counted: Periods) -> Periods:

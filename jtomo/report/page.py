@@ -29,6 +29,7 @@ from jtomo.base.wording import (
 )
 from jtomo.io.formats.detect import NetworkInput
 from jtomo.report import words
+from jtomo.report.detectors import notable_detectors
 from jtomo.report.figures import figures
 from jtomo.report.style import STYLE, NothingToPlot
 from jtomo.report.validation import count_statistics, period_minutes, prior_statistics
@@ -59,6 +60,7 @@ def write_report(result: Result, path: str | PathLike[str], *, network: NetworkI
         "files": [f"{name}.csv" for name in result.tables],
         "counts": count_statistics(result) if "counts" in images else pd.DataFrame(),
         "minutes": period_minutes(result) if "counts" in images else None,
+        "detectors": notable_detectors(result, _ROWS) if "detectors" in images else pd.DataFrame(),
         "prior": prior_statistics(result) if "prior" in images else pd.DataFrame(),
     }
     environment = jinja2.Environment(

@@ -62,6 +62,11 @@ CAPTIONS = {
     ),
     "link_flows": ("Busiest links", "Each dot is a link's flow. A bar is its interval, where the demand has one."),
     "counts": ("Modelled against counted flows", "Points on the diagonal match their counts."),
+    "detectors": (
+        "Detectors",
+        "A bias is a detector's reading over the true flow, so 1 is right. Where the data cannot tell, it stays near 1 "
+        "with a wide interval. Discounted periods had little or no say in the fit.",
+    ),
     "prior": (
         "Change from the prior",
         "Points on the diagonal are unchanged. Trip ends are the totals by origin and by destination.",

@@ -12,6 +12,8 @@ from jtomo.dynamic.data.timeline import Timeline
 _SCALINGS = 200
 # The level of a route that no survey saw may be out by as much as its own size.
 _UNSEEN_LEVEL_SD = 1.0
+# A prior's flow is out by this share, beyond what the counts show of its error.
+_PRIOR_LEVEL_SD = 0.3
 
 
 class Profile(NamedTuple):
@@ -38,7 +40,28 @@ def fit_profile(series: Series) -> Profile:
     drift = _drift(np.log(expected) - shape, informed & series.surveyed, informed & ~series.surveyed)
     # A count of 0 does not mean that the flow had no variance, so the usual flow has a share in each size.
     first = np.sqrt(0.8 * np.where(informed, expected * pattern.ratio, usual) ** 2 + 0.2 * usual**2)
-    return Profile(usual, pattern.variance, np.where(seen, drift, _UNSEEN_LEVEL_SD), first)
+    return Profile(usual, pattern.variance, np.where(seen, drift, _unseen_level_sd(series, usual)), first)
+
+
+def _unseen_level_sd(series: Series, usual: Float[np.ndarray, "period route"]) -> Float[np.ndarray, " route"] | float:
+    """A prior that the counts had to bend far is taken to be as wrong in what they cannot show."""
+    if (prior := series.problem.prior) is None:
+        return _UNSEEN_LEVEL_SD
+    given, mean = prior > 0, usual.mean(axis=0)
+    bent = np.cov(np.log(mean[given] / prior[given]), aweights=mean[given], ddof=0)
+    return np.where(given, min(np.sqrt(_PRIOR_LEVEL_SD**2 + bent), _UNSEEN_LEVEL_SD), _UNSEEN_LEVEL_SD)
+
+
+def _mean_flows(series: Series) -> Float[np.ndarray, " route"]:
+    """The survey's mean. A prior is brought to the data's scale, and counts as one more surveyed period."""
+    seen, total = series.surveyed.sum(axis=0), np.nansum(series.survey, axis=0)
+    if (prior := series.problem.prior) is None:
+        return np.where(seen > 0, np.maximum(total, series.least_flow) / np.maximum(seen, 1), series.typical_flow)
+    # A route that the prior lacks must still be able to take traffic.
+    prior = np.where(prior > 0, prior, min(prior[prior > 0].min() / 2, 0.05 * prior.mean()))
+    counted = (series.crossings @ np.tile(prior, len(series.timeline)))[series.measured.ravel()].sum()
+    scale = max(np.nansum(series.counts) + total.sum(), series.least_flow) / (counted + seen @ prior)
+    return (total + scale * prior) / (seen + 1)
 
 
 def _drift(
@@ -67,10 +90,8 @@ def historical_flows(series: Series, profile: Profile) -> Float[np.ndarray, "per
 
 
 def _scaled_to_counts(series: Series) -> tuple[Float[np.ndarray, "period route"], Bool[np.ndarray, "period route"]]:
-    """The survey's mean, scaled towards each period's counts as Furness would, and which cells a count reaches."""
-    seen = series.surveyed.sum(axis=0)
-    mean = np.maximum(np.nansum(series.survey, axis=0), series.least_flow) / np.maximum(seen, 1)
-    flows = np.tile(np.where(seen > 0, mean, series.typical_flow), len(series.timeline))
+    """The mean flows, scaled towards each period's counts as Furness would, and which cells a count reaches."""
+    flows = np.tile(_mean_flows(series), len(series.timeline))
     # A survey stands in for the counters in periods when they were not running.
     implied, rest = series.known_part(series.crossings)
     complete = (np.diff(rest.indptr) == 0) & np.tile(series.measured.any(axis=0), len(series.timeline))

@@ -2,10 +2,12 @@
 
 The noise grows with flows that are not known. So the fit has two stages, like feasible generalised least squares: the
 first sizes the noise from each period's counts alone, and the second from the flows that the first one found.
+Where the counts' errors have heavy tails, each count's variance is fitted before each stage.
 """
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +15,7 @@ from jaxtyping import Float
 from jtomo.base.errors import warning_if
 from jtomo.chains import Task, devices
 from jtomo.chains.keys import host_generator
-from jtomo.dynamic.inference import lbfgs
+from jtomo.dynamic.inference import lbfgs, tails
 from jtomo.dynamic.model import DynamicModel
 from jtomo.dynamic.state_space.design import Design, Smoothed
 from jtomo.dynamic.state_space.parameters import SHARED, Parameters, Prior
@@ -21,6 +23,7 @@ from jtomo.dynamic.state_space.parameters import SHARED, Parameters, Prior
 _FIRST_EVALUATIONS, _MOST_EVALUATIONS = 40, 1000
 # Noise that is sized by its own outcome can run away, so the second stage may change a size by this factor at most.
 _MOST_RESIZING = 4.0
+_REWEIGHTINGS = 6
 
 _parameters, _smooth = jax.jit(Prior.parameters), jax.jit(Design.smooth)
 
@@ -68,10 +71,24 @@ def find_mode(task: Task, model: DynamicModel, starts: int, timed: bool) -> Mode
         ), ends
 
     with clock.phase("sampling"):
-        if model.relative:
+        if model.heavy_tails:
+            design = _reweighted(model, design, jax.device_get(_parameters(model.prior, positions[0])))
+        if model.relative or model.heavy_tails:
             mode, positions = climb_from(positions, design, _FIRST_EVALUATIONS)
             design = model.design(_resized(model, mode.smoothed))
+            if model.heavy_tails:
+                design = _reweighted(model, design, mode.parameters)
         return climb_from(positions, design, _MOST_EVALUATIONS)[0]
+
+
+def _reweighted(model: DynamicModel, design: Design, parameters: Parameters) -> Design:
+    """A wild count at first casts doubt on its neighbours too. Later rounds clear them."""
+    base = model.steps.error_base
+    for _ in range(_REWEIGHTINGS):
+        smoothed = jax.device_get(_smooth(design, parameters))
+        factors = tails.inflation(design, smoothed, float(parameters.count_error), base)
+        design = eqx.tree_at(lambda design: design.error_base, design, base * np.sqrt(factors))
+    return design
 
 
 def _resized(model: DynamicModel, smoothed: Smoothed) -> Float[np.ndarray, "period route"]:

@@ -73,6 +73,7 @@ class Steps:
     """Observations in steps of equal width: a period's counts first, then its survey in as many steps as it needs.
 
     Surveyed flows are taken out of the counts, which makes the noise of different steps independent.
+    `count_places` says where each count lies among all the steps' values, and is −1 for one that is not among them.
     """
 
     period: Int[np.ndarray, " step"]
@@ -80,6 +81,7 @@ class Steps:
     values: Float[np.ndarray, "step width"]
     variance: Float[np.ndarray, "step width"]
     error_base: Float[np.ndarray, "step width"]
+    count_places: Int[np.ndarray, "period link"]
 
     @classmethod
     def of(cls, series: Series, layout: Layout) -> Self:
@@ -115,6 +117,7 @@ class Steps:
             placed(series.counts - known.reshape(periods, links), series.survey, np.nan),
             placed(np.where(series.error_base > 0, 0, series.fixed_sd**2 + count_floor), survey_floor, 1.0),
             placed(series.error_base, np.zeros(surveyed.shape), 0.0),
+            np.where(counted, first + counted.cumsum(axis=1), -1),
         )
 
 

@@ -19,6 +19,10 @@ class Moments(NamedTuple):
     mean: Float[np.ndarray, "period route"]
     variance: Callable[[sparse.csr_array], Float[np.ndarray, " sum"]]
 
+    def widened(self, shifts: Float[np.ndarray, "cell source"]) -> "Moments":
+        """With the further covariance `shifts` × `shifts`ᵀ."""
+        return Moments(self.mean, lambda sums: self.variance(sums) + ((sums @ shifts) ** 2).sum(axis=1))
+
 
 def at_mode(model: DynamicModel, mode: Mode) -> Moments:
     """Given a period's state s, its counts y = H s + G ε + error tell about ε through the gain D Gᵀ R⁻¹."""
