@@ -18,7 +18,7 @@ _FALSE_ALARMS = 1e-3
 _LEAST_SCATTER = 0.1
 # Where detectors with this share of the other traffic also read 0, the network was closed.
 _CLOSED = 0.75
-_MOST_WARNINGS = 10
+_ALIKE, _MOST_WARNINGS = 20, 10
 
 
 class Faults(NamedTuple):
@@ -105,12 +105,17 @@ def _zero_runs(own: Float[np.ndarray, " period"], traffic: Float[np.ndarray, " p
     beyond_one = np.maximum(own - 1, 0)
     rate = beyond_one[working].sum() / traffic[working].sum()
     misses = np.abs(np.log((beyond_one[working] + 1) / (rate * traffic[working] + 1)))
-    scatter = max(np.quantile(misses, 0.68), _LEAST_SCATTER)
+    usual_scatter, busyness = max(np.quantile(misses, 0.68), _LEAST_SCATTER), np.log(traffic[working])
     for run in _runs(own, own == 0):
         # A flow that fades to zero has low readings on either side.
         beside = np.r_[max(run.start - 3, 0) : run.start, run.stop : min(run.stop + 3, len(own))]
         local = beyond_one[beside].sum() / max(traffic[beside].sum(), 1e-12)
         expected = min(rate, local) * traffic[run].sum()
+        if expected < 1:
+            continue
+        # Links keep in step far less well at dusk and dawn, so the periods that are as busy have a say.
+        alike = np.argsort(np.abs(busyness - np.log(traffic[run].mean())))[:_ALIKE]
+        scatter = max(usual_scatter, np.quantile(misses[alike], 0.68))
         # Periods in a row are not independent, so n of them count as √n.
         shape = np.sqrt(run.stop - run.start) / scatter**2
         yield run, shape * np.log1p(expected / shape)

@@ -51,7 +51,9 @@ def dynamic(
 
     session = Session(options, [routes, counts, survey, prior, lags])
     sampling = session.sampling(options, samples_flows=method != "map")
-    problem = jtomo.read_dynamic(routes, counts, survey, lags, prior=prior, network=session.network, reading=session.reading)
+    problem = jtomo.read_dynamic(
+        routes, counts, survey, lags, prior=prior, network=session.network, reading=session.reading
+    )
     result = jtomo.dynamic.estimate(
         problem,
         options.seed,

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import splu
 
 from jtomo.base.detectors import Faults, detector_table, screen, suspect_warnings
 from jtomo.base.tables import Estimates
-from jtomo.dynamic.data.bias import Bias, error_base, fit_bias
+from jtomo.dynamic.data.bias import Bias, error_base, fit_bias, shared_error
 from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.state_space.moments import Moments
 
 # A count is reported as an outlier once its error's variance has grown by this factor.
 _OUTLYING = 10.0
@@ -52,21 +53,37 @@ class Detectors:
         fitted = replace(fitted, counts=counts, error_base=error_base(fitted, counts) * bias.noisiness)
         return cls(series, fitted, faults, bias)
 
-    def shifts(
-        self, flows: Float[np.ndarray, "period route"], count_error: float, generator: np.random.Generator
-    ) -> Float[np.ndarray, "cell source"]:
-        """S such that S Sᵀ is the covariance that the biases' uncertainty gives the flows.
+    def widen(self, moments: Moments, count_error: float, generator: np.random.Generator) -> Moments:
+        """The moments, with the uncertainty of the biases and of the shared error."""
+        if self.bias is None:
+            return moments
+        lasting, passing = self._shifts(self.bias, moments.mean, count_error, generator)
+        return moments.widened(np.c_[lasting, passing.ravel()])
+
+    def scatter(
+        self, draws: Float[np.ndarray, "chain draw period route"], count_error: float, generator: np.random.Generator
+    ) -> Float[np.ndarray, "chain draw period route"]:
+        """The draws, each with its own draw of the biases and of the shared error."""
+        if self.bias is None:
+            return draws
+        lasting, passing = self._shifts(self.bias, draws.mean(axis=(0, 1)), count_error, generator)
+        biases = generator.normal(size=(*draws.shape[:2], lasting.shape[1])) @ lasting.T
+        return draws + biases.reshape(draws.shape) + generator.normal(size=(*draws.shape[:3], 1)) * passing
+
+    def _shifts(
+        self, bias: Bias, flows: Float[np.ndarray, "period route"], count_error: float, generator: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "cell source"], Float[np.ndarray, "period route"]]:
+        """S such that the biases give the flows a covariance of S Sᵀ, and the effect of one sd of the shared error.
 
         A change in the corrected counts is shared among the routes in proportion to their `flows`. A flow that no
         count reaches follows its route's mean relative change, as the profile does.
         """
-        if self.bias is None:
-            return np.zeros((flows.size, 0))
-        series, links = self.fitted, len(self.bias.log)
-        sizes, axes = np.linalg.eigh(self.bias.covariance)
+        series, links = self.fitted, len(bias.log)
+        sizes, axes = np.linalg.eigh(bias.covariance)
         root = axes * np.sqrt(np.maximum(sizes, 0))
         if (most := max(_MOST_VALUES // flows.size, 32)) < links:
             root = root @ generator.choice([-1, 1], (links, most)) / np.sqrt(most)
+        root = np.c_[root, np.ones(links)]
         rows = np.flatnonzero(series.measured)
         known, rest = series.known_part(series.crossings[rows])
         cells = np.maximum(flows, 0.1 * series.least_flow).ravel()
@@ -81,7 +98,7 @@ class Detectors:
         reached = (rest.sum(axis=0) > 0).reshape(flows.shape)
         relative = shifts.sum(axis=0) / np.maximum((cells * reached).sum(axis=0), 1e-300)[:, None]
         shifts += (cells * ~reached * ~series.surveyed)[..., None] * relative
-        return shifts.reshape(flows.size, -1)
+        return shifts[..., :-1].reshape(flows.size, -1), shifts[..., -1] * shared_error(series)[:, None]
 
     def tables(self, inflation: Float[np.ndarray, "period link"], level: float) -> dict[str, pd.DataFrame]:
         """The table `detectors`, if biases were learned or counts discounted."""

@@ -100,9 +100,9 @@ def _fit_mode(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:
     starts = task.sampling.chains or (4 if model.work < _LIGHT_WORK else 2)
     model.check_memory(starts)
     mode = find_mode(task, model, starts, timed=True)
-    fit = moments.at_mode(model, mode)
-    shifts = detectors.shifts(fit.mean, float(mode.parameters.count_error), host_generator(task.key, _BIAS_PURPOSE))
-    tables = flow_tables(model, fit.widened(shifts), detectors.read.counts, task.level)
+    generator = host_generator(task.key, _BIAS_PURPOSE)
+    fit = detectors.widen(moments.at_mode(model, mode), float(mode.parameters.count_error), generator)
+    tables = flow_tables(model, fit, detectors.read.counts, task.level)
     tables |= detectors.tables(model.inflation(mode.design), task.level)
     tables["parameters"] = parameters_table(model, mode.parameters, {}, task.level)
     return Outcome(tables, mode.converged, mode.warnings, mode.details)
@@ -113,12 +113,9 @@ def _fit_draws(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome
     # A sampler's mode must not depend on the clock, or a resumed run would differ from an unbroken one.
     mode = find_mode(task, model, starts=2, timed=False)
     run = sample(task, model, mode)
-    flows, generator = run.draws["flows"], host_generator(task.key, _BIAS_PURPOSE)
-    if detectors.bias is not None:
-        # Each draw of the flows gets a draw of the biases.
-        shifts = detectors.shifts(flows.mean(axis=(0, 1)), float(mode.parameters.count_error), generator)
-        flows = flows + (generator.normal(size=(*flows.shape[:2], shifts.shape[1])) @ shifts.T).reshape(flows.shape)
-        run = replace(run, draws=run.draws | {"flows": flows})
+    generator = host_generator(task.key, _BIAS_PURPOSE)
+    flows = detectors.scatter(run.draws["flows"], float(mode.parameters.count_error), generator)
+    run = replace(run, draws=run.draws | {"flows": flows})
     tables = flow_tables(model, moments.of_draws(flows), detectors.read.counts, task.level)
     tables |= detectors.tables(model.inflation(mode.design), task.level)
     tables["parameters"] = parameters_table(model, mode.parameters, run.draws, task.level)

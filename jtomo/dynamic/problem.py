@@ -53,12 +53,16 @@ class DynamicProblem:
             raise InputError(f"A surveyed flow is impossible. Give 0 to {LARGEST_COUNT:g}, or NaN if it was not seen.")
         if self.prior is not None:
             if self.prior.shape != shape[1:]:
-                raise InputError(f"The prior needs a flow for each route: expected {shape[1:]}, got {self.prior.shape}.")
+                raise InputError(
+                    f"The prior needs a flow for each route: expected {shape[1:]}, got {self.prior.shape}."
+                )
             if not (np.isfinite(self.prior).all() and self.prior.min() >= 0 and self.prior.any()):
                 raise InputError("The prior gives no pattern. Give flows of 0 or more, and some above 0.")
 
     @classmethod
-    def from_arrays(cls, incidence: Any, counts: Any, survey: Any = None, lags: Any = None, sd: Any = None, prior: Any = None) -> Self:
+    def from_arrays(
+        cls, incidence: Any, counts: Any, survey: Any = None, lags: Any = None, sd: Any = None, prior: Any = None
+    ) -> Self:
         """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route), lags (link, route)
         and a prior (route). NaN means not measured, and a survey shorter than the counts covers their first periods.
         """

@@ -61,7 +61,9 @@ def read_dynamic(
             raise
         about = f"{name_of(survey, 'survey')}: this survey has no periods"
         if prior is not None:
-            raise InputError(f"{about}, and there is a prior already. Add a column `period`, or give only one.") from None
+            raise InputError(
+                f"{about}, and there is a prior already. Add a column `period`, or give only one."
+            ) from None
         reading.notes.append(f"{about}, so it was used as {option('prior')}: a pattern for all periods, at any scale.")
         table, surveyed, pattern = None, counted, undated
     calendar, values, uneven = _grid(surveyed.labels | counted.labels, counted.stamped)

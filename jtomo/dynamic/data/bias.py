@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jtomo.base.tables import Estimates, from_normal
+from jtomo.dynamic.data.pattern import around
 from jtomo.dynamic.data.series import Series
 
 # The degrees of freedom of the errors, and of the log biases.
@@ -105,6 +106,35 @@ def fit_bias(series: Series) -> Bias:
             break
     learned = readings.any(axis=0)
     return Bias(log, covariance * np.outer(learned, learned), np.sqrt(errors / common))
+
+
+def shared_error(series: Series) -> Float[np.ndarray, " period"]:
+    """The relative sd of an error that all of a period's corrected counts share, by time of the season.
+
+    Conservation cannot show it, but a survey can: it is the mean product of two different detectors' errors.
+    """
+    known, rest = series.known_part(series.crossings)
+    known, slots, season = known.reshape(series.counts.shape), series.timeline.slots, series.timeline.season
+    checked = (series.error_base > 0) & (np.diff(rest.indptr) == 0).reshape(known.shape)
+    periods = np.flatnonzero(checked.sum(axis=1) > 1)
+    if not len(periods):
+        return np.zeros(len(slots))
+    sizes = np.fmax(np.fmax(series.counts, known), series.least_flow)
+    errors = np.where(checked, (series.counts - known) / sizes, 0)[periods]
+    number = checked[periods].sum(axis=1)
+    products = (errors.sum(axis=1) ** 2 - (errors**2).sum(axis=1)) / (number * (number - 1))
+    phases, phase = np.unique(slots % season, return_inverse=True)
+    apart = around(phases, phases, season)
+    totals = np.stack([np.bincount(phase[periods], part, len(phases)) for part in (products, None)], axis=1)
+
+    def smoothed(bandwidth: float) -> Float[np.ndarray, "period 2"]:
+        return (np.exp(-apart / bandwidth) @ totals + 0.1 * np.array([products.mean(), 1]))[phase]
+
+    def miss(sums: np.ndarray) -> float:
+        return (((sums[periods, 0] - products) / (sums[periods, 1] - 1) - products) ** 2).sum()
+
+    sums = min(map(smoothed, np.geomspace(1, 2 * season, 8)), key=miss)
+    return np.sqrt(np.maximum(sums[:, 0] / sums[:, 1], 0))
 
 
 def _free_covariance(rest: sparse.csr_array, size: Float[np.ndarray, " count"]) -> sparse.csr_array:
