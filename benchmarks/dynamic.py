@@ -14,11 +14,12 @@ import pandas as pd
 import jtomo
 from benchmarks.common import command, data, show, start
 from benchmarks.dynamic_scoring import furness_rmse, read_case, score
+from jtomo.base.counts import Learnable
 from jtomo.dynamic import DynamicProblem
 
 
-def compare(name: str, problem: DynamicProblem, truth: pd.DataFrame, season: int, **options) -> dict:
-    result = jtomo.dynamic.estimate(problem, season=season, **options)
+def compare(name: str, problem: DynamicProblem, truth: pd.DataFrame, season: int, count_error: Learnable = 0.0) -> dict:
+    result = jtomo.dynamic.estimate(problem, season=season, count_error=count_error)
     scores = score(result, truth)
     furness = furness_rmse(problem, truth, season)
     seconds = {f"{phase} s": result.summary["seconds"][phase] for phase in ("compile", "total")}
