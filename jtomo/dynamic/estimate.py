@@ -86,7 +86,8 @@ def estimate(
     detectors = Detectors.trusted(series) if task.resumes_released else Detectors.of(series, count_error == "learn")
     series = detectors.fitted
     dynamic_model = DynamicModel.of(series, model, transition, noise, count_error, sampled=method != "map")
-    dynamic_model = replace(dynamic_model, heavy_tails=detectors.bias is not None)
+    if detectors.bias is not None:
+        dynamic_model = dynamic_model.with_heavy_tails(detectors.bias.doubt)
     identification, unidentified = identify(series)
     outcome = (_fit_mode if method == "map" else _fit_draws)(task, dynamic_model, detectors)
     outcome.tables["link_flows"] = held_out.restore(outcome.tables["link_flows"])

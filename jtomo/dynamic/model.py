@@ -3,7 +3,7 @@
 # Modules are built from NumPy arrays here, and become JAX arrays when they are traced.
 # pyright: reportArgumentType=false
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -14,7 +14,7 @@ from scipy import sparse, special
 from jtomo.base.counts import Learnable
 from jtomo.base.errors import InputError
 from jtomo.chains import memory
-from jtomo.dynamic.data.profile import Profile, fit_profile, historical_flows
+from jtomo.dynamic.data.profile import Profile, fit_profile, historical_flows, with_surges
 from jtomo.dynamic.data.series import Series
 from jtomo.dynamic.state_space.design import Design
 from jtomo.dynamic.state_space.layout import Layout, Steps, pass_cost
@@ -37,7 +37,8 @@ class DynamicModel:
     steps: Steps
     prior: Prior
     growth: Float[np.ndarray, "period route"]
-    heavy_tails: bool = False
+    # As in `Bias`, if the counts' errors have heavy tails.
+    doubt: Float[np.ndarray, "period link"] | None = None
 
     @classmethod
     def of(
@@ -66,12 +67,20 @@ class DynamicModel:
         )
         return cls(series, relative, profile, layout, Steps.of(series, layout), prior, growth)
 
+    def with_heavy_tails(self, doubt: Float[np.ndarray, "period link"]) -> Self:
+        """The model for counts that may be wild, in traffic that may surge."""
+        return replace(self, doubt=doubt, profile=with_surges(self.series, self.profile))
+
     @property
     def work(self) -> float:
         """About how many multiplications one pass of the filter takes."""
         steps, width = self.steps.values.shape
         states = sum(self.layout.sizes)
         return pass_cost(steps, width, states) + self._dense * steps * states**3
+
+    @property
+    def heavy_tails(self) -> bool:
+        return self.doubt is not None
 
     @property
     def _dense(self) -> bool:

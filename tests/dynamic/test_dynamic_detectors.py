@@ -93,6 +93,17 @@ def test_planted_faults_are_found_and_the_flows_recovered(method, tmp_path):
     assert "<td>outage</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("links", [[0, 1, 2, 3], [0, 2]], ids=["conserved", "unchecked"])
+def test_a_surge_that_all_detectors_see_is_no_outlier(links):
+    flows, counts = simulate(0, 1)
+    flows[30:33], counts[30:33] = 8 * flows[30:33], 8 * counts[30:33]
+    problem = DynamicProblem.from_arrays(INCIDENCE[links], counts[:, links], flows[:12])
+    result = estimate(problem, count_error="learn", sampling=ONE_START)
+    assert not result["detectors"]["discounted"].any()
+    np.testing.assert_allclose(grid(result)[30:33].sum(axis=1), flows[30:33].sum(axis=1), rtol=0.1)
+
+
 def table_of(counts):
     frame = pd.DataFrame(counts, columns=ROUTES.links).rename_axis("period").reset_index()
     return frame.melt("period", var_name="link", value_name="count")

@@ -24,15 +24,22 @@ _USUAL_ERROR, _ERROR_WORTH = 0.05, 3.0
 _POOLING = 10.0
 # A free flow's sd and an exact count's, as multiples of their sizes.
 _FREE, _EXACT = 100.0, 1e-3
+# A count is checked by others if they can see this share of its error.
+_CHECKED = 1e-4
 _MOST_ROUNDS = 40
 
 
 class Bias(NamedTuple):
-    """The normal law of the log biases, and each detector's relative error over that of all of them."""
+    """The normal law of the log biases, and each detector's relative error over that of all of them.
+
+    `doubt` is the most by which the survey and conservation let each count's error variance be multiplied: 1 where
+    they bear the count out, and infinite where they cannot check it.
+    """
 
     log: Float[np.ndarray, " link"]
     covariance: Float[np.ndarray, "link link"]
     noisiness: Float[np.ndarray, " link"]
+    doubt: Float[np.ndarray, "period link"]
 
     def estimates(self, level: float) -> Estimates:
         log = from_normal(self.log, np.sqrt(np.diag(self.covariance)), level)
@@ -68,7 +75,7 @@ def fit_bias(series: Series) -> Bias:
     log, spread = np.zeros(links), np.full(links, _USUAL_BIAS**2)
     covariance, weights = np.diag(spread), np.ones(len(link))
     common, errors, scale = _USUAL_ERROR**2, np.full(links, _USUAL_ERROR**2), _USUAL_BIAS**2
-    fitted = read
+    fitted, doubt = read, np.full(series.counts.shape, np.inf)
     for _ in range(_MOST_ROUNDS):
         corrected = read * np.exp(-log[link] * biased)
         grid = np.zeros(series.counts.shape)
@@ -88,8 +95,12 @@ def fit_bias(series: Series) -> Bias:
         log = log + step
 
         # The share of each error that can be seen, and its square after this step.
-        visible = np.clip(variance * solve(probes)[rows, probe], 0, 1) * biased
+        precision = np.maximum(solve(probes)[rows, probe], 1e-12 / variance)
+        visible = np.minimum(variance * precision, 1) * biased
         squares = (variance * (pull - pulls @ step) / np.where(biased, base, 1)) ** 2 * biased
+        # How far the count's squared miss is beyond two sd of what the others imply, in its usual variances.
+        excess = np.maximum((pull - pulls @ step) ** 2 / precision - 4, 0) / (precision * variance * weights)
+        doubt[period, link] = np.where(visible > _CHECKED, 1 + excess, np.inf)
         weights = (TAIL + visible) / (TAIL + squares / errors[link])
         sums, seen_errors = np.bincount(link, weights * squares, links), np.bincount(link, visible, links)
         before = errors
@@ -105,7 +116,7 @@ def fit_bias(series: Series) -> Bias:
         if np.abs(step).max() < 1e-3 and np.abs(np.log(errors / before)).max() < 0.02:
             break
     learned = readings.any(axis=0)
-    return Bias(log, covariance * np.outer(learned, learned), np.sqrt(errors / common))
+    return Bias(log, covariance * np.outer(learned, learned), np.sqrt(errors / common), doubt)
 
 
 def shared_error(series: Series) -> Float[np.ndarray, " period"]:

@@ -10,6 +10,7 @@ from jtomo.dynamic.data.series import Series
 from jtomo.dynamic.data.timeline import Timeline
 
 _SCALINGS = 200
+_SURGE = 2.0
 # The level of a route that no survey saw may be out by as much as its own size.
 _UNSEEN_LEVEL_SD = 1.0
 # A prior's flow is out by this share, beyond what the counts show of its error.
@@ -41,6 +42,20 @@ def fit_profile(series: Series) -> Profile:
     # A count of 0 does not mean that the flow had no variance, so the usual flow has a share in each size.
     first = np.sqrt(0.8 * np.where(informed, expected * pattern.ratio, usual) ** 2 + 0.2 * usual**2)
     return Profile(usual, pattern.variance, np.where(seen, drift, _unseen_level_sd(series, usual)), first)
+
+
+def with_surges(series: Series, profile: Profile) -> Profile:
+    """Raise the usual flows where most counts are over twice as large, towards what those counts imply.
+
+    Normal deviations cannot reach such flows, so a learned count error would grow to explain them away.
+    """
+    usual_counts = (series.crossings @ profile.usual.ravel()).reshape(series.counts.shape)
+    compared = series.measured & (usual_counts > 0)
+    ratios = np.divide(series.counts, usual_counts, out=np.full(compared.shape, np.inf), where=compared)
+    number = compared.sum(axis=1, keepdims=True)
+    median = np.take_along_axis(np.sort(ratios, axis=1), np.maximum(number - 1, 0) // 2, axis=1)
+    share = np.where(number > 0, 1 - _SURGE / np.maximum(median, _SURGE), 0)
+    return profile._replace(usual=profile.usual + share * profile.first)
 
 
 def _unseen_level_sd(series: Series, usual: Float[np.ndarray, "period route"]) -> Float[np.ndarray, " route"] | float:

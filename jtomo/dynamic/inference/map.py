@@ -83,10 +83,14 @@ def find_mode(task: Task, model: DynamicModel, starts: int, timed: bool) -> Mode
 
 def _reweighted(model: DynamicModel, design: Design, parameters: Parameters) -> Design:
     """A wild count at first casts doubt on its neighbours too. Later rounds clear them."""
-    base = model.steps.error_base
+    base, places = model.steps.error_base, model.steps.count_places
+    doubt = np.full(base.shape, np.inf)
+    doubt.flat[places[places >= 0]] = np.asarray(model.doubt)[places >= 0]
     for _ in range(_REWEIGHTINGS):
         smoothed = jax.device_get(_smooth(design, parameters))
-        factors = tails.inflation(design, smoothed, float(parameters.count_error), base)
+        factors = tails.corroborated(
+            tails.inflation(design, smoothed, float(parameters.count_error), base), doubt, base
+        )
         design = eqx.tree_at(lambda design: design.error_base, design, base * np.sqrt(factors))
     return design
 
