@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import jtomo
 from benchmarks.common import command, data, measured, show
 from jtomo.base.tables import geh
+from jtomo.lattice.fibre import Fibre
+from jtomo.lattice.tilt import Laws
 
+HOURS, SURVEYS = ["", "aug06_18h", "aug07_13h", "aug09_saturday_12h"], ["survey_5pct", "survey_full"]
 # Five rounds each of column generation and updates, and 20 of demand estimation. With 20 of each it needs minutes.
 PEER = """
 import os, sys
@@ -29,19 +33,33 @@ pg.output_link_performance(network, mode="odme")
 """
 
 
-def metro(folder: Path, out: Path, method: str) -> None:
-    counts = pd.read_csv(folder / "counts.csv")
-    truth = pd.read_csv(folder / "truth.csv")["flow"]
-    error = {"mcmc": 0, "map": 0.03}[method]
-    counts.assign(count=counts["count"] * np.random.default_rng(0).normal(1, error, len(counts))).to_csv(
-        out / "counts.csv"
-    )
-    files = ["--routes", folder / "routes.csv", "--prior", folder / "prior.csv", "--counts", out / "counts.csv"]
-    cost = command("flows", *files, "--method", method, "--count-error", error, "--out", out)
-    flows = pd.read_csv(out / "route_flows.csv")
-    covered = truth.between(flows["lower"], flows["upper"])[flows["estimate"] >= 5].mean()
-    scores = {"RMSE": np.sqrt(((flows["estimate"] - truth) ** 2).mean()), "coverage": covered}
-    show("bengaluru_flows", [{"method": method, "count error": error} | cost | scores])
+def entropy_maximisation(incidence: sparse.csr_array, counts: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """The usual practice: the flows nearest to the prior that meet the counts. A zero stays all but empty."""
+    seed = np.maximum(prior * counts.sum() / (incidence @ prior).sum(), 0.01)
+    return Fibre(incidence, counts).centre(Laws(seed))
+
+
+def metro(folder: Path, out: Path, method: str, cases: list[str]) -> None:
+    rows, surveys = [], folder.parent / "bengaluru_matrix"
+    for case in cases:
+        hour, survey = (folder / case, None) if case in HOURS else (folder, surveys / f"{case}.csv")
+        given = folder / "routes.csv", hour / "counts.csv", survey or hour / "prior.csv"
+        evidence = ["--survey", survey, "--costs", surveys / "costs.csv"] if survey else ["--prior", given[2]]
+        cost = command("flows", "--routes", given[0], "--counts", given[1], *evidence, "--method", method, "--out", out)
+        problem, truth = jtomo.read_flows(*given), pd.read_csv(hour / "truth.csv")["flow"]
+        usual = entropy_maximisation(
+            problem.routes.incidence(problem.counts.links), problem.counts.values[0], problem.prior
+        )
+        flows = pd.read_csv(out / "route_flows.csv")
+        errors, judged = flows["estimate"] - truth, flows["estimate"] >= 5
+        scores = {
+            "RMSE": np.sqrt((errors**2).mean()),
+            "÷ entropy's": np.sqrt((errors**2).mean() / ((usual - truth) ** 2).mean()),
+            "RMS z": np.sqrt(((errors / flows["sd"])[judged & (flows["sd"] > 0)] ** 2).mean()),
+            "coverage": truth.between(flows["lower"], flows["upper"])[judged].mean(),
+        }
+        rows.append({"case": case or "aug12_09h"} | cost | scores)
+    show(f"bengaluru_flows by {method}", rows)
 
 
 def city(folder: Path, out: Path) -> None:
@@ -103,8 +121,9 @@ def five_days(folder: Path, out: Path, model: str) -> None:
 
 
 PARTS = {
-    "mcmc": ("public/bengaluru_flows", partial(metro, method="mcmc")),
-    "map": ("public/bengaluru_flows", partial(metro, method="map")),
+    "mcmc": ("public/bengaluru_flows", partial(metro, method="mcmc", cases=HOURS)),
+    "map": ("public/bengaluru_flows", partial(metro, method="map", cases=HOURS + SURVEYS)),
+    "surveys": ("public/bengaluru_flows", partial(metro, method="mcmc", cases=SURVEYS)),
     "city": ("formats/gmns_chicago", city),
     "wildau": ("formats/sumo_wildau", wildau),
     "days": ("public/leicester", partial(five_days, model="poisson")),

@@ -18,6 +18,7 @@ SAMPLERS = {
     "mcmc, negbin": (3, 0, {"model": "negbin"}),
     "mcmc, noisy counts": (1, 6, {}),
     "mcmc, learned prior*": (1, 0, {"prior_weight": "learn"}),
+    "mcmc, learned prior, three periods*": (3, 0, {"prior_weight": "learn"}),
     "nuts*": (1, 0, {"method": "nuts"}),
 }
 
@@ -27,7 +28,7 @@ def draw_means(generator: np.random.Generator, learned: bool) -> np.ndarray:
     if not learned:
         return generator.gamma(WEIGHT * PRIOR, 1 / WEIGHT)
     growth = generator.normal(0, generator.lognormal(np.log(0.2), 0.7, (2, 1)), (2, len(PRIOR))).sum(axis=0)
-    weight = generator.lognormal(0, 1.5) / (1 + 0.1 * np.average(PRIOR, weights=PRIOR))
+    weight = 1 / (generator.lognormal(0, 1) + generator.lognormal(np.log(0.3), 0.5) ** 2 * PRIOR)
     return generator.gamma(weight * PRIOR * np.exp(generator.normal() + growth), 1 / weight)
 
 

@@ -31,6 +31,10 @@ def flows(
     ] = None,
     counts: CountsFile,
     prior: PriorFile = None,
+    survey: Annotated[
+        Path | None, Option(help="A sample of trips: origin, destination, and trips unless a row is one.")
+    ] = None,
+    costs: Annotated[Path | None, Option(help="A table of origin, destination, cost, to smooth the survey by.")] = None,
     method: Annotated[
         Literal["mcmc", "em", "mle", "moments", "map", "nuts", "equilibrium"] | None,
         Option(
@@ -57,11 +61,13 @@ def flows(
     import jtomo
     from jtomo.cli.session import Session
 
-    if routes is None:
+    if routes is None and survey is None:
         prior = prior or demand_in(options.network)
-    session = Session(options, [routes, counts, prior])
+    session = Session(options, [routes, counts, prior, survey, costs])
     sampling = session.sampling(options, samples_flows=method in (None, "mcmc", "nuts") or routes is None)
-    problem = jtomo.read_flows(routes, counts, prior, network=session.network, reading=session.reading)
+    problem = jtomo.read_flows(
+        routes, counts, prior, survey=survey, costs=costs, network=session.network, reading=session.reading
+    )
     result = jtomo.flows.estimate(
         problem,
         options.seed,

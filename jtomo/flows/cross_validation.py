@@ -16,7 +16,7 @@ def cross_validate(
 ) -> tuple[Float[np.ndarray, "period link"], dict[str, Any], list[str]]:
     """The prediction of each of the problem's counts, the entry for the summary, and any warning."""
     model = hyper.around.model
-    routes, counts, prior = model.problem.routes, model.problem.counts, model.problem.prior
+    routes, counts, prior = model.problem.routes, model.problem.counts, model.stated_prior
     on_routes = np.isin(counts.links, model.counts.links)
     predicted = model.counts.on(counts.links, left_out_predictions(hyper).clip(0))
     predicted[counts.measured & ~on_routes] = 0
@@ -54,7 +54,9 @@ def _learned_scatter(hyper: HyperFit) -> float:
         return 0.0
     counting = 1 / model.sample_weight if model.sample_weight else max(model.rescale, 1)
     by_route = max(1 / scales.prior_weight - counting, 0) / np.average(model.prior, weights=model.prior)
-    return float(np.sqrt(by_route + scales.origin_growth_sd**2 + scales.destination_growth_sd**2))
+    return float(
+        np.sqrt(by_route + scales.prior_scatter**2 + scales.origin_growth_sd**2 + scales.destination_growth_sd**2)
+    )
 
 
 def left_out_predictions(hyper: HyperFit) -> Float[np.ndarray, "period link"]:

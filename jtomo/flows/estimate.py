@@ -11,6 +11,7 @@ from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed
 from jtomo.flows.cross_validation import cross_validate
+from jtomo.flows.estimators.detector_errors import Screened, detectors
 from jtomo.flows.estimators.empirical_bayes import disagreement, suspects
 from jtomo.flows.estimators.li_em import posterior_mode
 from jtomo.flows.estimators.map import find_mode
@@ -125,21 +126,36 @@ def estimate(
     )
     chosen, held_out = _METHODS[method], task.hold_out(problem.counts)
     problem = replace(problem, counts=held_out.fitted)
-    flow_model = FlowModel.of(problem, model, prior_weight, count_error, chosen.uses_prior)
+    screened = Screened.of(problem.counts, count_error, discounts=not task.resumes_released)
+    flow_model = FlowModel.of(
+        replace(problem, counts=screened.kept),
+        model,
+        prior_weight,
+        count_error,
+        chosen.uses_prior,
+        task.resumes_released,
+    )
     if not chosen.allows_errors:
-        flow_model.require_exact_counts(f"--method {method}")
+        flow_model.require_exact_counts(option("method", method))
     if model == "negbin" and not chosen.allows_negbin:
-        raise InputError(f"--method {method} is for Poisson flows. For --model negbin use mcmc, mle, map or nuts.")
+        raise InputError(
+            f"{option('method', method)} is for Poisson flows. For {option('model', model)} use mcmc, mle, map or nuts."
+        )
     System(flow_model).check(whole=False)
 
-    task = FlowTask(**vars(task), model=flow_model)
+    task = FlowTask(**vars(task), given=flow_model)
     fit = chosen.fit(task)
-    tables, warnings = fit.tables(flow_model, forecast), flow_model.warnings + fit.warnings
+    tables, warnings = (
+        fit.tables(flow_model, problem.counts, forecast),
+        flow_model.warnings + screened.warnings + fit.warnings,
+    )
     links = tables["link_flows"] = held_out.restore(tables["link_flows"])
     if flow_model.noisy.any():
         scores = disagreement(task.hyper)
         links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
         warnings += suspects(flow_model.counts.links, scores)
+        if count_error == "learn":
+            tables["detectors"] = detectors(task.hyper.around, task.hyper.whitened, screened, level)
     details = fit.details | held_out.details
     if chosen.uses_prior:
         predicted, verdict, doubts = cross_validate(task.hyper, tables["od_means"]["estimate"].to_numpy())

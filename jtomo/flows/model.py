@@ -1,10 +1,13 @@
 """The statistical model that the estimators share, set up on the host.
 
-    θ_j ~ Gamma(B μ_j, B),   μ_j = prior_j × exp(overall + origin's + destination's growth)
+    θ_j  ~ Gamma with the mean μ_j and the variance μ_j (1 / B + s² m_j + u_j)
+    μ_j  = prior_j × exp(overall + origin's + destination's growth)
     x_tj ~ Poisson(θ_j), or negative binomial with variance (1 + α) θ_j
-    y_t = A x_t + normal error
+    y_t  = A x_t + each detector's bias + error
 
-Routes that cross the same counters are merged into a group, whose mean and flow follow the same laws.
+The prior's error is part Poisson, with the weight B, and part proportional, with the scatter s and the route's size m.
+A survey adds its own u. With s and u at 0 it is Hazelton's (2015) prior, Gamma(B μ, B). Routes that cross the same
+counters and are of a size are merged into a group, whose mean and flow follow the same laws.
 """
 
 from dataclasses import dataclass
@@ -17,12 +20,12 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jtomo.base.counts import Counts, Learnable
-from jtomo.base.errors import InputError, check_choice, listing, warning_if
+from jtomo.base.errors import InputError, check_choice, listing, option, warning_if
 from jtomo.base.linear import merge_equal_columns
+from jtomo.flows.prior import RoutePrior
 from jtomo.flows.problem import FlowProblem
 from jtomo.lattice.basis import independent_rows
 
-_NOT_SEEN = 0.5
 # With more latent flows than this, a scale would take thousands of sweeps to move, so it is held at its estimate.
 _MOST_FLOWS_FOR_SAMPLED_SCALES = 1200
 # With this many counts, errors that the routes through a link share can be told from those of single routes.
@@ -38,12 +41,25 @@ class Scales(NamedTuple):
     origin_growth_sd: float
     destination_growth_sd: float
     link_growth_sd: float
+    prior_scatter: float = 0.0
+    bias_sd: float = 0.0
 
 
-WEIGHT, DISPERSION, ERROR, ORIGIN_SD, DESTINATION_SD, LINK_SD = range(6)
+WEIGHT, DISPERSION, ERROR, ORIGIN_SD, DESTINATION_SD, LINK_SD, SCATTER, BIAS_SD = range(8)
 # The prior sd of the logarithm of each scale that is learned, and of the overall growth.
-SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7, 1.0))
+SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7, 1.0, 0.5, 1.0))
 OVERALL_SPREAD = 1.0
+# The kinds of growth effect. A survey's pattern has effects of its own.
+OVERALL, BY_ORIGIN, BY_DESTINATION, BY_LINK, BY_PATTERN = range(5)
+# The usual scatter of an old matrix, and of trips that were counted or surveyed, whose own error is known apart.
+_STALE_SCATTER, _COUNTED_SCATTER = 0.3, 0.1
+# A survey's error is all in its own term. The weight of a counted prior is known, to within this in its logarithm.
+_SURVEY_WEIGHT, _COUNTED_WEIGHT_SPREAD = 10.0, 0.25
+_STALE_WEIGHT_SPREAD = 1.0
+# Among fewer routes, whole numbers of which one is 1 are as likely to be a guess as a count.
+_FEWEST_ROUTES_FOR_A_COUNT = 200
+# Routes share a group only if their variances, over their means, lie on the same rung of a ladder with this ratio.
+_RUNG = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +73,15 @@ class FlowModel:
         incidence: Links by groups.
         group_of: Each route's group. Routes that cross no counter have the number after the last group.
         prior: Positive prior flows, already scaled by `rescale` to the level of the counts if growth is learned.
+        sizes: m, for each group and then for each route that crosses no counter. None for Hazelton's prior.
+        known_excess: u, likewise.
         scales: The value of each scale, or the median of its prior if it is `learned`.
+        spreads: The prior sd of the logarithm of each.
         sampled: The learned scales that samplers update. On large problems they are held at their estimates.
+        heavy_tails: Whether errors are Student's t. The fit then widens `error_base` and `bias_base` for outliers.
+        bias_base: What `bias_sd` multiplies, for each link. None where biases are not learned.
+        offsets: Each detector's bias in vehicles, once it has been estimated.
+        widening: The factor by which the fit has widened each count's `error_base`.
     """
 
     problem: FlowProblem
@@ -67,12 +90,20 @@ class FlowModel:
     error_base: Float[np.ndarray, "period link"]
     incidence: sparse.csr_array
     group_of: Int[np.ndarray, " route"]
+    source: RoutePrior
     prior: Float[np.ndarray, " route"]
     rescale: float
+    sizes: Float[np.ndarray, " class"] | None
+    known_excess: Float[np.ndarray, " class"] | None
     scales: Scales
+    spreads: Float[np.ndarray, " scale"]
     learned: tuple[int, ...]
     sampled: tuple[int, ...]
     warnings: list[str]
+    heavy_tails: bool = False
+    bias_base: Float[np.ndarray, " link"] | None = None
+    offsets: Float[np.ndarray, " link"] | float = 0.0
+    widening: Float[np.ndarray, "period link"] | float = 1.0
 
     @classmethod
     def of(
@@ -82,7 +113,9 @@ class FlowModel:
         prior_weight: Learnable = "learn",
         count_error: Learnable = 0.0,
         uses_prior: bool = True,
+        released: bool = False,
     ) -> Self:
+        """`released` keeps the first release's learned model, for a run that began under it."""
         check_choice("model", model, ("poisson", "negbin"))
         if prior_weight != "learn" and (isinstance(prior_weight, str) or not 0 < prior_weight < np.inf):
             raise InputError(f"prior_weight is {prior_weight}. Give a positive number, or learn.")
@@ -92,43 +125,82 @@ class FlowModel:
         counts = given.only(kept)
         incidence, group_of = merge_equal_columns(problem.routes.incidence(counts.links))
 
-        prior, notes = _positive_prior(problem)
-        grouped = np.bincount(group_of, prior)[: incidence.shape[1]]
-        ratio = max(np.nansum(counts.values), 1) / (counts.measured @ (incidence @ grouped)).sum()
-        grows = problem.prior is not None and prior_weight == "learn"
-        rescale = ratio if grows or problem.prior is None else 1.0
-        prior = prior * rescale
-        # A learned weight centres on a prior that is 30% out on a typical vehicle's route. A weak one is 100% out.
-        usual_weight = 1 / (1 + 0.1 * np.average(prior, weights=prior)) if grows else 1 / prior.mean()
+        source = RoutePrior.of(problem)
+        expected = incidence @ np.bincount(group_of, source.flows)[: incidence.shape[1]]
+        ratio = max(np.nansum(counts.values), 1) / (counts.measured @ expected).sum()
+        grows = source.stated is not None and prior_weight == "learn"
+        rescale = ratio if grows or problem.prior is None or problem.survey is not None else 1.0
+        prior, spreads = source.flows * rescale, SCALE_SPREAD.copy()
+        scatters, sizes, known_excess = grows and uses_prior and not released, None, None
+        if scatters:
+            weight, scatter, spreads[WEIGHT] = _usual_errors(source, rescale)
+            known = np.zeros(len(prior)) if source.cell_variance is None else prior * source.cell_variance
+            incidence, group_of = _split_by_rung(incidence, group_of, 1 / weight + scatter**2 * prior + known)
+            classes = _classes(group_of, incidence.shape[1])
+            sizes, known_excess = (
+                np.bincount(classes, prior * part) / np.bincount(classes, prior) for part in (prior, known)
+            )
+        else:
+            # That weight has the prior 30% out on a typical vehicle's route. A weak prior is 100% out.
+            weight, scatter = 1 / (1 + 0.1 * np.average(prior, weights=prior)) if grows else 1 / prior.mean(), 0.0
         large = incidence.shape[1] * len(counts.periods) > _MOST_FLOWS_FOR_SAMPLED_SCALES
-        by_link = grows and large and len(counts.links) >= _FEWEST_LINKS_FOR_LINK_GROWTH
+        by_link = grows and (large or scatters) and len(counts.links) >= _FEWEST_LINKS_FOR_LINK_GROWTH
+
+        base = base[:, kept]
+        learns_error = count_error == "learn" and bool(base.any())
+        heavy_tails, bias_base = learns_error and not released, None
+        if heavy_tails and source.stated is not None:
+            # An error in proportion to the count alone would trust a detector the more, the more vehicles it misses.
+            base = np.where(base > 0, np.maximum(base, ratio * expected), 0)
+        if heavy_tails and len(counts.periods) > 1:
+            is_relative = ((base > 0) == counts.measured).all(axis=0)
+            bias_base = is_relative * base.sum(axis=0) / counts.measured.sum(axis=0)
+        biased = bias_base is not None and bool(bias_base.any())
+
         scales = Scales(
-            usual_weight if prior_weight == "learn" else prior_weight,
+            weight if prior_weight == "learn" else prior_weight,
             float(model == "negbin"),
             0.05 if count_error == "learn" else count_error,
             0.2 * grows,
             0.2 * grows,
             0.03 * by_link,
+            scatter,
+            0.05 * biased,
         )
-        learns = grows, model == "negbin", count_error == "learn" and bool(base[:, kept].any()), grows, grows, by_link
-        if uses_prior and model == "negbin" and len(counts.periods) == 1:
-            notes.append("One period says little about the dispersion, so its estimate rests mostly on its prior.")
-        warnings = [*problem.notes, *warnings, *(notes if uses_prior else [])]
-        learned = tuple(np.flatnonzero(learns).tolist())
+        learned = np.flatnonzero(
+            [grows, model == "negbin", learns_error, grows, grows, by_link, scatters, biased]
+        ).tolist()
+        notes = source.notes + warning_if(
+            model == "negbin" and len(counts.periods) == 1,
+            "One period says little about the dispersion, so its estimate rests mostly on its prior.",
+        )
         return cls(
             problem,
             counts,
             fixed_sd[:, kept],
-            base[:, kept],
+            base,
             incidence,
             group_of,
+            source,
             prior,
             rescale,
+            sizes,
+            known_excess,
             scales,
-            learned,
-            () if large else learned,
-            warnings,
+            spreads,
+            tuple(learned),
+            ()
+            if large or by_link or source.terms is not None
+            else tuple(scale for scale in learned if scale != BIAS_SD),
+            [*problem.notes, *warnings, *(notes if uses_prior else [])],
+            heavy_tails,
+            bias_base if biased else None,
         )
+
+    @property
+    def stated_prior(self) -> Float[np.ndarray, " route"] | None:
+        """The prior as it was given, or a survey's smoothed flows at the level of the counts."""
+        return self.source.stated if self.problem.survey is None else self.prior
 
     @property
     def groups(self) -> int:
@@ -167,8 +239,37 @@ class FlowModel:
             informative[np.ix_(pattern_of.ravel() == number, implied)] = False
         return informative
 
+    def sharing_cache_of(self, other: Self) -> Self:
+        """For a copy that differs only in the sizes of its errors, on which nothing that is cached depends."""
+        vars(self).update({name: value for name, value in vars(other).items() if name not in vars(self)})
+        return self
+
     def sd(self, count_error: float) -> Float[np.ndarray, "period link"]:
         return self.fixed_sd + count_error * self.error_base
+
+    @property
+    def corrected(self) -> Float[np.ndarray, "period link"]:
+        """The counts less their detectors' biases."""
+        return self.counts.values - self.offsets
+
+    @cached_property
+    def class_of(self) -> Int[np.ndarray, " route"]:
+        """Each route's place in `sizes`."""
+        return _classes(self.group_of, self.groups)
+
+    def excess(self, scales: Scales) -> Float[np.ndarray, " class"]:
+        """The prior's variance over its mean, which is 1 / the Gamma's rate: for each group, then each unseen route."""
+        if self.sizes is None:
+            return np.full(self.groups + self.unseen.sum(), 1 / scales.prior_weight)
+        return 1 / scales.prior_weight + scales.prior_scatter**2 * self.sizes + self.known_excess
+
+    def rates(self, scales: Scales) -> Float[np.ndarray, " group"]:
+        """The rate of each group's Gamma prior: how many periods of data it is worth."""
+        return (
+            1 / self.excess(scales)[: self.groups]
+            if self.sizes is not None
+            else np.full(self.groups, scales.prior_weight)
+        )
 
     def grouped(self, values: Float[np.ndarray, " route"]) -> Float[np.ndarray, " group"]:
         return np.bincount(self.group_of, values)[: self.groups]
@@ -183,7 +284,7 @@ class FlowModel:
     def require_exact_counts(self, user: str) -> None:
         if self.noisy.any():
             raise InputError(
-                f"{user} needs exact counts. Drop --count-error and the sd column, or use mcmc, map or nuts."
+                f"{user} needs exact counts. Drop {option('count_error')} and the sd column, or use mcmc, map or nuts."
             )
 
     @cached_property
@@ -206,14 +307,21 @@ class FlowModel:
 
     @cached_property
     def effect_kind(self) -> Int[np.ndarray, " effect"]:
-        """0 for the overall effect, 1 for an origin's, 2 for a destination's and 3 for a link's, where they are learned."""
-        sizes = [1, len(self.zones[0][1]), len(self.zones[1][1]), len(self.counts.links) * (LINK_SD in self.learned)]
-        return np.repeat([0, 1, 2, 3], sizes if self.grows else 0)
+        """The kind of each effect that is learned."""
+        terms = 0 if self.source.terms is None else self.source.terms.shape[1]
+        sizes = [
+            1,
+            len(self.zones[0][1]),
+            len(self.zones[1][1]),
+            terms,
+            len(self.counts.links) * (LINK_SD in self.learned),
+        ]
+        return np.repeat([OVERALL, BY_ORIGIN, BY_DESTINATION, BY_PATTERN, BY_LINK], sizes if self.grows else 0)
 
     @property
     def zone_effects(self) -> slice:
         """The effects before the links', which samplers update and results report."""
-        return slice(int((self.effect_kind < 3).sum()))
+        return slice(int((self.effect_kind != BY_LINK).sum()))
 
     @cached_property
     def design(self) -> sparse.csr_array:
@@ -221,45 +329,62 @@ class FlowModel:
         if not self.grows:
             return sparse.csr_array((len(self.prior), 0))
         places = np.tile(np.arange(len(self.prior)), 3), self.effects_of.ravel()
-        zones = sparse.csr_array((np.ones(self.effects_of.size), places))
-        if LINK_SD not in self.learned:
-            return zones
-        volumes = self.incidence @ self.grouped(self.prior)
-        links = (self.incidence @ self.merging).T.multiply(np.sqrt(np.median(volumes) / volumes)[None])
-        return sparse.csr_array(sparse.hstack([zones, links], format="csr"))
+        parts = [sparse.csr_array((np.ones(self.effects_of.size), places))]
+        if self.source.terms is not None:
+            parts.append(sparse.csr_array(self.source.terms))
+        if LINK_SD in self.learned:
+            volumes = self.incidence @ self.grouped(self.prior)
+            parts.append((self.incidence @ self.merging).T.multiply(np.sqrt(np.median(volumes) / volumes)[None]))
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
 
     @cached_property
     def sample_weight(self) -> float | None:
         """The weight of a prior that looks like a count of trips, perhaps multiplied up: its own Poisson error."""
-        prior = self.problem.prior
-        if prior is None or (prior % 1).any() or not prior.any():
-            return None
-        unit = np.gcd.reduce(prior.astype(np.int64))
-        return 1 / (unit * self.rescale) if (prior == unit).any() else None
+        return None if self.source.unit is None else 1 / (self.source.unit * self.rescale)
 
     @property
     def effect_names(self) -> list[str]:
         ends = zip(("origin", "destination"), self.zones, strict=True)
-        return (
-            ["growth", *(f"{end}_growth[{zone}]" for end, (_, zones) in ends for zone in zones)] if self.grows else []
-        )
+        by_zone = [f"{end}_growth[{zone}]" for end, (_, zones) in ends for zone in zones]
+        by_pattern = [f"survey_term[{term}]" for term in range((self.effect_kind == BY_PATTERN).sum())]
+        return ["growth", *by_zone, *by_pattern] if self.grows else []
 
     def effect_variance(self, scales: Scales) -> Float[np.ndarray, " effect"]:
-        return np.array([OVERALL_SPREAD, *scales[ORIGIN_SD:]])[self.effect_kind] ** 2
+        """A zone's is that of its growth, and of what a survey leaves unknown of it."""
+        variance = np.array([OVERALL_SPREAD, *scales[ORIGIN_SD:SCATTER], 1])[self.effect_kind] ** 2
+        if self.grows and self.source.zone_sd is not None:
+            surveyed = np.zeros(len(variance))
+            surveyed[self.effects_of[1:]] = self.source.zone_sd**2
+            variance += surveyed
+        return variance
 
     def group_name(self, group: int) -> str:
         members = [self.problem.routes.ids[route] for route in np.flatnonzero(self.group_of == group).tolist()]
         return f"route {members[0]}" if len(members) == 1 else f"the sum of routes {listing(members, 3)}"
 
 
-def _positive_prior(problem: FlowProblem) -> tuple[Float[np.ndarray, " route"], list[str]]:
-    if problem.prior is None:
-        return np.ones(len(problem.routes)), [
-            "There is no prior, so a weak one was used that treats all routes alike. The counts alone do not settle "
-            "the flows: where intervals are wide, the estimates rest on that choice. Give --prior if you have one."
-        ]
-    unseen = problem.prior == 0
-    small = _NOT_SEEN * problem.prior[~unseen].min(initial=1)
-    names = listing((problem.routes.ids[route] for route in np.flatnonzero(unseen).tolist()), 5)
-    note = f'A prior flow of zero was read as "not seen", not "impossible", and set to {small:.3g} for: {names}.'
-    return np.where(unseen, small, problem.prior), warning_if(unseen.any(), note)
+def _usual_errors(source: RoutePrior, rescale: float) -> tuple[float, float, float]:
+    """The medians of the priors of the weight and of the scatter, and the spread of the first."""
+    if source.cell_variance is not None:
+        return _SURVEY_WEIGHT, _COUNTED_SCATTER, _COUNTED_WEIGHT_SPREAD
+    if source.unit is not None and len(source.flows) >= _FEWEST_ROUTES_FOR_A_COUNT:
+        return 1 / (source.unit * rescale), _COUNTED_SCATTER, _COUNTED_WEIGHT_SPREAD
+    return 1.0, _STALE_SCATTER, _STALE_WEIGHT_SPREAD
+
+
+def _split_by_rung(
+    incidence: sparse.csr_array, group_of: Int[np.ndarray, " route"], excess: Float[np.ndarray, " route"]
+) -> tuple[sparse.csr_array, Int[np.ndarray, " route"]]:
+    """Groups whose routes can share one rate, as the sum of their Gamma means needs. The rungs start at each group's top."""
+    top = np.zeros(incidence.shape[1] + 1)
+    np.maximum.at(top, group_of, excess)
+    rung, seen = np.log(top[group_of] / excess) // np.log(_RUNG), group_of < incidence.shape[1]
+    codes, kinds = pd.MultiIndex.from_arrays([group_of[seen], rung[seen]]).factorize()
+    split = np.full(len(group_of), len(kinds))
+    split[seen] = codes
+    return sparse.csr_array(sparse.csc_array(incidence)[:, kinds.get_level_values(0).to_numpy()]), split
+
+
+def _classes(group_of: Int[np.ndarray, " route"], groups: int) -> Int[np.ndarray, " route"]:
+    unseen = group_of == groups
+    return np.where(unseen, groups + unseen.cumsum() - 1, group_of)

@@ -17,6 +17,7 @@ from jtomo.base.routes import Routes
 class FlowProblem:
     """Counts y = Ax of unknown route flows x, with a prior guess at each route's mean flow per period.
 
+    `survey` holds sampled trips and `costs` the cost of a trip, each in the order of `routes.pairs`.
     `notes` are warnings from reading the data, which every result repeats.
     """
 
@@ -24,12 +25,17 @@ class FlowProblem:
     counts: Counts
     prior: Float[np.ndarray, " route"] | None = None
     notes: Sequence[str] = ()
+    survey: Float[np.ndarray, " pair"] | None = None
+    costs: Float[np.ndarray, " pair"] | None = None
 
     def __post_init__(self) -> None:
         if self.prior is not None and self.prior.shape != (len(self.routes),):
             raise InputError(f"The prior needs one flow for each of {len(self.routes)} routes, not {self.prior.shape}.")
         if self.prior is not None and not (np.isfinite(self.prior) & (self.prior >= 0)).all():
             raise InputError("A prior flow is negative or not finite. Give 0 for a route that was not seen.")
+        for name, values in (("survey", self.survey), ("costs", self.costs)):
+            if values is not None and (values.shape != (len(self.routes.pairs),) or not (values >= 0).all()):
+                raise InputError(f"The {name} needs a number from 0 up for each of {len(self.routes.pairs)} pairs.")
 
     @classmethod
     def from_arrays(cls, incidence: Any, counts: Any, prior: Any = None, sd: Any = None) -> Self:

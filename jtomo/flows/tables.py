@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse, special
 
+from jtomo.base.counts import Counts
 from jtomo.base.tables import Estimates, from_draws, from_normal, link_table, parameter_table, table
 from jtomo.chains import Run
 from jtomo.chains.keys import host_generator
@@ -34,23 +35,23 @@ class Fit:
     draws: xr.Dataset | None = None
     route_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def tables(self, model: FlowModel, steps: int) -> dict[str, pd.DataFrame]:
-        problem, routes, periods = model.problem, model.problem.routes, model.counts.periods
+    def tables(self, model: FlowModel, counts: Counts, steps: int) -> dict[str, pd.DataFrame]:
+        routes, periods = model.problem.routes, model.counts.periods
         each = sparse.eye_array(len(routes), dtype=np.int64, format="csr")
         pairs = routes.pair_incidence()
-        links = list(dict.fromkeys([*routes.links, *problem.counts.links]))
+        links = list(dict.fromkeys([*routes.links, *counts.links]))
         tables = {
             "route_means": table(self.means(each), route=routes.ids).assign(**self.route_columns),
             "od_means": table(self.means(pairs), pair=routes.pairs),
             "route_flows": table(self.flows(each), period=periods, route=routes.ids),
             "od_flows": table(self.flows(pairs), period=periods, pair=routes.pairs),
-            "link_flows": link_table(self.flows(routes.incidence(links)), problem.counts.on(links), periods, links),
+            "link_flows": link_table(self.flows(routes.incidence(links)), counts.on(links), periods, links),
             "forecast": table(self.forecast, step=range(1, steps + 1), route=routes.ids),
             "parameters": parameter_table(self.parameters),
         }
-        if problem.prior is not None:
-            tables["route_means"]["prior"] = problem.prior
-            tables["od_means"]["prior"] = pairs @ problem.prior
+        if (prior := model.stated_prior) is not None:
+            tables["route_means"]["prior"] = prior
+            tables["od_means"]["prior"] = pairs @ prior
         return tables
 
 

@@ -10,8 +10,15 @@ from jtomo.flows.model import FlowModel
 
 @dataclass(frozen=True)
 class FlowTask(Task):
-    model: FlowModel
+    """`given` is the model before anything is learned."""
+
+    given: FlowModel
 
     @cached_property
     def hyper(self) -> HyperFit:
-        return fit_hyper(self.model)
+        return fit_hyper(self.given)
+
+    @property
+    def model(self) -> FlowModel:
+        """With what was learned of the detectors, if their errors have heavy tails."""
+        return self.hyper.around.model if self.given.heavy_tails else self.given

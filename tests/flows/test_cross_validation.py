@@ -17,7 +17,10 @@ def dense_predictions(hyper):
     incidence = model.problem.routes.incidence(model.counts.links).toarray()
     loadings = incidence @ (centre[:, None] * model.design.toarray())
     poisson = incidence * centre @ incidence.T
-    shared = poisson / scales.prior_weight + loadings * model.effect_variance(scales) @ loadings.T
+    shared = (
+        incidence * centre * hyper.around.excess @ incidence.T + loadings * model.effect_variance(scales) @ loadings.T
+    )
+    shared += np.diag(hyper.around.bias_variance)
     periods, links = model.counts.values.shape
     covariance = np.kron(np.ones((periods, periods)), shared)
     covariance += np.kron(np.eye(periods), (1 + scales.dispersion) * poisson)

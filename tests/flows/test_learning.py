@@ -8,7 +8,7 @@ from scipy import special, stats
 import jtomo
 from jtomo.base.counts import Counts
 from jtomo.flows import FlowProblem, estimate
-from jtomo.flows.model import SCALE_SPREAD, FlowModel
+from jtomo.flows.model import FlowModel
 from tests.oracles import read_case, solutions, z_scores
 
 
@@ -28,29 +28,31 @@ def parameters(result):
 def test_the_learned_posterior_matches_importance_sampling():
     """The flows are summed out by enumeration, and the scales and effects are drawn from their prior."""
     routes = jtomo.Routes(list("abcd"), list("1122"), list("3434"), [["p"], ["p", "q"], ["q"], ["q"]])
-    problem = FlowProblem(routes, Counts(["p", "q"], [1], np.array([[14.0, 6]])), np.array([3.0, 5, 2, 4]))
+    problem = FlowProblem(routes, Counts(["p", "q"], [1], np.array([[8.0, 36]])), np.array([9.0, 6, 1, 60]))
     model = FlowModel.of(problem)
+    assert model.groups == 4
     generator = np.random.default_rng(0)
     size = 200_000
-    scales = np.array(model.scales) * np.exp(SCALE_SPREAD * generator.normal(size=(size, 6)))
+    scales = np.array(model.scales) * np.exp(model.spreads * generator.normal(size=(size, 8)))
     effects = generator.normal(size=(size, 5)) * np.c_[np.ones(size), scales[:, [3, 3, 4, 4]]]
     centre = model.prior * np.exp(effects[:, :1] + effects[:, [1, 1, 2, 2]] + effects[:, [3, 4, 3, 4]])
-    weight = scales[:, :1]
-    points = solutions([[1, 1, 0, 0], [0, 1, 1, 1]], [14, 6])
-    logs = np.array(
-        [stats.nbinom.logpmf(point, weight * centre, weight / (1 + weight)).sum(axis=1) for point in points]
-    )
+    # The last two routes cross the same counter, but differ so in size that each keeps a rate of its own.
+    weight = 1 / (1 / scales[:, :1] + scales[:, 6:7] ** 2 * model.prior)
+    points = solutions([[1, 1, 0, 0], [0, 1, 1, 1]], [8, 36])
+    each = [stats.nbinom.logpmf(value, weight * centre, weight / (1 + weight)).T for value in range(37)]
+    logs = np.array([sum(each[value][route] for route, value in enumerate(point)) for point in points])
     joint = np.exp(logs - special.logsumexp(logs))
     draws = estimate(problem, sampling=jtomo.Sampling(chains=128, draws=150)).draws
     sampled = np.log(
         [
             draws["prior_weight"],
             draws["origin_growth_sd"],
+            draws["prior_scatter"],
             draws["origin_growth"][..., 0],
             draws["growth"] / model.rescale,
         ]
     )
-    expected = joint.sum(axis=0) @ np.c_[np.log(scales[:, [0, 3]]), effects[:, [1, 0]]]
+    expected = joint.sum(axis=0) @ np.c_[np.log(scales[:, [0, 3, 6]]), effects[:, [1, 0]]]
     assert z_scores(np.moveaxis(sampled, 0, -1), expected).max() < 5
     assert z_scores(draws["route_flow"][:, :, 0], joint.sum(axis=1) @ points).max() < 5
 

@@ -47,7 +47,7 @@ def test_the_posterior_is_the_dense_gaussians():
     prior = np.diag(
         np.r_[
             model.effect_variance(scales),
-            [scales.cell_sd**2] * 150,
+            model.cell_variance(scales),
             [scales.route_choice_error**2] * 2 * links,
             np.zeros(links),
         ]
@@ -120,3 +120,13 @@ def test_zero_intrazonal_and_stray_rows_and_several_periods():
     # Two Poisson counts give their mean with the variance 600 / 2.
     np.testing.assert_allclose(pairs.loc[2, ["estimate", "sd"]].astype(float), [600, np.sqrt(300)], rtol=0.03)
     assert any("no link x" in warning for warning in result.warnings) and len(result["link_flows"]) == 4
+
+
+@pytest.mark.long
+def test_a_sampled_prior_is_smoothed_so_that_its_empty_pairs_get_trips():
+    problem, truth, *_ = study(2)
+    seen = np.random.default_rng(0).poisson(truth / truth.mean())
+    result = jtomo.flows.estimate(replace(problem, prior=problem.prior.assign(flow=truth.mean().round() * seen)))
+    pairs = result["od_means"][: len(truth)]
+    assert "taken for a sample" in " ".join(result.warnings) and (pairs["estimate"][seen == 0] > 0).all()
+    assert np.linalg.norm(pairs["estimate"] - truth) < 0.7 * np.linalg.norm(truth.mean() * seen - truth)

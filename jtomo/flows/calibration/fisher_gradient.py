@@ -77,7 +77,7 @@ class ExactGradient(eqx.Module):
     sweeps: int = eqx.field(static=True)
 
     def __init__(self, problem: FlowProblem, key: Seed = 0, *, chains: int = 64, sweeps: int = 32) -> None:
-        model = FlowModel.of(problem)
+        model = FlowModel.of(problem, uses_prior=False)
         model.require_exact_counts("The exact gradient")
         system, means = System(model), model.grouped(model.prior)
         self.points = first_points(system, means, chains, key)

@@ -30,7 +30,7 @@ def posterior_mode(task: FlowTask) -> Fit:
     check_choice("reconstruction", form, ("posterior", "entropy", "least-squares"))
     incidence = model.problem.routes.incidence(model.counts.links)
     counts = model.counts.values
-    weight, centre = hyper.scales.prior_weight, hyper.around.centre
+    weight, centre = 1 / hyper.around.excess, hyper.around.centre
     shape = weight * centre
     mean = model.shared_out(first_guess(model, hyper), centre)
     # The intervals surround the expected flows, since the most probable ones can be zero without being certain.
@@ -44,25 +44,25 @@ def posterior_mode(task: FlowTask) -> Fit:
 
     with task.clock.phase("sampling"):
         for routes, listed in _small_parts(incidence, counts):
-            mode[routes], settled = _exact_mode(listed, shape[routes], weight)
+            mode[routes], settled = _exact_mode(listed, shape[routes], weight[routes])
             left[routes], converged = False, converged and settled
             if model.periods == 1 and not model.grows:
                 # Lemma 3 and equation 10.
-                points, shapes = listed[0], shape[routes]
+                points, shapes, rates = listed[0], shape[routes], weight[routes]
                 chances = special.softmax(
-                    (special.gammaln(points + shapes) - special.gammaln(points + 1) - points * np.log1p(weight)).sum(
+                    (special.gammaln(points + shapes) - special.gammaln(points + 1) - points * np.log1p(rates)).sum(
                         axis=1
                     )
                 )
                 expected = chances @ points
-                mean[routes] = (shapes + expected) / (1 + weight)
-                variance[routes] = (shapes + expected + chances @ (points - expected) ** 2) / (1 + weight) ** 2
+                mean[routes] = (shapes + expected) / (1 + rates)
+                variance[routes] = (shapes + expected + chances @ (points - expected) ** 2) / (1 + rates) ** 2
                 if form == "posterior":
                     flows[0, routes] = points[chances.argmax()]
         if left.any():
             links = incidence[:, left].sum(axis=1) > 0
             part = Incidence.of(incidence[links][:, left])
-            mode[left], settled = normal_mode(part, counts[:, links], shape[left], np.full(left.sum(), weight))
+            mode[left], settled = normal_mode(part, counts[:, links], shape[left], weight[left])
             converged = converged and bool(settled)
 
     def means(sums: sparse.csr_array) -> Estimates:
@@ -111,7 +111,7 @@ def _small_parts(incidence: sparse.csr_array, counts: np.ndarray) -> Iterator[tu
 
 
 def _exact_mode(
-    listed: list[Int[np.ndarray, "point route"]], shape: np.ndarray, weight: float
+    listed: list[Int[np.ndarray, "point route"]], shape: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """EM (equation 7) with the exact E-step."""
     flows = [np.maximum(points, 0).astype(float) for points in listed]
@@ -129,7 +129,9 @@ def _exact_mode(
     return means, False
 
 
-def _reconstruct(model: FlowModel, form: str, centre: np.ndarray, weight: float) -> Float[np.ndarray, "period route"]:
+def _reconstruct(
+    model: FlowModel, form: str, centre: np.ndarray, weight: np.ndarray
+) -> Float[np.ndarray, "period route"]:
     """Section 5.2: equation 15, its entropy form (16), or its least-squares form (17)."""
     if form == "least-squares":
         grouped = [
@@ -140,7 +142,9 @@ def _reconstruct(model: FlowModel, form: str, centre: np.ndarray, weight: float)
         posterior = form == "posterior" and model.periods == 1
         # Equation 15 has shape − 1 where a mean has the shape, which must stay positive.
         centre = np.maximum(centre - 1 / weight, centre / 10) if posterior else centre
-        grouped = System(model).centres(model.grouped(centre), posterior / weight, 0)
+        grouped = System(model).centres(
+            model.grouped(centre), posterior * model.grouped(centre / weight) / model.grouped(centre), 0
+        )
     return np.array([model.shared_out(flows, centre) for flows in grouped])
 
 

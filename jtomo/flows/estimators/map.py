@@ -1,4 +1,4 @@
-"""`--method map`: the posterior mode of the logarithms of the route means, with Laplace intervals."""
+"""The method `map`: the posterior mode of the logarithms of the route means, with Laplace intervals."""
 
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy import optimize, sparse
 
 from jtomo.base.arrays import AnyArray
-from jtomo.base.errors import warning_if
+from jtomo.base.errors import option, warning_if
 from jtomo.base.linear import gram
 from jtomo.base.tables import Estimates, from_gamma, stack
 from jtomo.flows.estimators.empirical_bayes import HyperFit
@@ -51,9 +51,9 @@ class Whitening(eqx.Module):
 def first_guess(model: FlowModel, hyper: HyperFit) -> Float[np.ndarray, " group"]:
     """Group means near the posterior's: the prior, updated by flows that meet the counts."""
     centre = model.grouped(hyper.around.centre)
-    weight, dispersion, count_error, *_ = hyper.scales
-    flows = System(model).centres(centre, dispersion + 1 / weight, count_error)[:, : model.groups]
-    return (weight * centre + flows.sum(axis=0) / (1 + dispersion)) / (weight + model.periods / (1 + dispersion))
+    rates, (_, dispersion, count_error, *_) = model.rates(hyper.scales), hyper.scales
+    flows = System(model).centres(centre, dispersion + 1 / rates, count_error)[:, : model.groups]
+    return (rates * centre + flows.sum(axis=0) / (1 + dispersion)) / (rates + model.periods / (1 + dispersion))
 
 
 def linearised_at(model: FlowModel, hyper: HyperFit, means: Float[np.ndarray, " group"]) -> Linearised:
@@ -88,16 +88,30 @@ class Laplace(NamedTuple):
     def flow_estimates(self, sums: sparse.csr_array, level: float) -> Estimates:
         """Sums of each period's flows, with Gamma intervals."""
         periods = enumerate(self.flows)
-        return stack([from_gamma(sums @ flows, self.around.variance(sums, period), level) for period, flows in periods])
+        gamma = stack(
+            [from_gamma(sums @ flows, self.around.variance(sums, period), level) for period, flows in periods]
+        )
+        # Flows are whole, so the quantiles of their law are the nearest whole numbers to those of a smooth one.
+        wide = gamma.sd > 1
+        return gamma._replace(
+            lower=np.where(wide, np.minimum(np.rint(gamma.lower), gamma.estimate), gamma.lower),
+            upper=np.where(wide, np.maximum(np.rint(gamma.upper), gamma.estimate), gamma.upper),
+        )
 
 
 @jax.jit
 @jax.value_and_grad
 def _loss(
-    white: Array, origin: Array, whitening: Whitening, likelihood: GroupLikelihood, shape: Array, scales: Array
+    white: Array,
+    origin: Array,
+    whitening: Whitening,
+    likelihood: GroupLikelihood,
+    shape: Array,
+    rates: Array,
+    scales: Array,
 ) -> Array:
     change = whitening(likelihood.incidence, white)
-    prior = shape * change - scales[0] * origin * jnp.expm1(change)
+    prior = shape * change - rates * origin * jnp.expm1(change)
     return -prior.sum() - likelihood(origin * jnp.exp(change), scales[1], scales[2])
 
 
@@ -106,9 +120,9 @@ _apply = jax.jit(Whitening.__call__)
 
 def find_mode(task: FlowTask) -> Fit:
     model, hyper, level, clock = task.model, task.hyper, task.level, task.clock
-    scales = hyper.scales
-    likelihood = jax.device_put(GroupLikelihood(model))
-    fixed = likelihood, scales.prior_weight * model.grouped(hyper.around.centre), np.array(scales, float)
+    scales, rates = hyper.scales, model.rates(hyper.scales)
+    likelihood = jax.device_put(GroupLikelihood(model, scales.bias_sd))
+    fixed = likelihood, rates * model.grouped(hyper.around.centre), rates, np.array(scales, float)
     means = first_guess(model, hyper)
     converged = False
     zeros = np.zeros(model.groups)
@@ -120,7 +134,7 @@ def find_mode(task: FlowTask) -> Fit:
     # L-BFGS, in coordinates that are whitened afresh every few steps.
     for _ in range(_ROUNDS):
         around = linearised_at(model, hyper, means)
-        whitening = Whitening.of(around, (scales.prior_weight * means + 0.01) ** -0.5, means)
+        whitening = Whitening.of(around, (rates * means + 0.01) ** -0.5, means)
         with clock.phase("compile"):
             value, gradient = loss(zeros, whitening)
         converged = value < 1e300 and np.linalg.norm(gradient) < _TOLERANCE
@@ -145,6 +159,7 @@ def find_mode(task: FlowTask) -> Fit:
         converged=converged,
         warnings=warning_if(
             not converged,
-            "Not converged: the search for the mode stopped short. Try --method mcmc, or a fixed --prior-weight.",
+            f"Not converged: the search for the mode stopped short. "
+            f"Try {option('method', 'mcmc')}, or a fixed {option('prior_weight')}.",
         ),
     )

@@ -1,4 +1,4 @@
-"""`--method nuts`: NumPyro's sampler on the route means, under the normal likelihood."""
+"""The method `nuts`: NumPyro's sampler on the route means, under the normal likelihood."""
 
 import dataclasses
 
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, Key
 from scipy import special
 
@@ -19,8 +20,10 @@ from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.estimators.map import Whitening, first_guess, linearised_at
 from jtomo.flows.likelihood.incidence import correction, reconcile
 from jtomo.flows.likelihood.normal import GroupLikelihood
+from jtomo.flows.mcmc.growth import Surveyed
 from jtomo.flows.mcmc.route_split import Unmerger
-from jtomo.flows.model import ORIGIN_SD, OVERALL_SPREAD, SCALE_SPREAD, Scales
+from jtomo.flows.mcmc.state import Excess
+from jtomo.flows.model import ORIGIN_SD, OVERALL_SPREAD, SCATTER, WEIGHT, Scales
 from jtomo.flows.tables import Fit, fit_from_draws
 from jtomo.flows.task import FlowTask
 
@@ -44,29 +47,43 @@ class _Posterior(Target):
     likelihood: GroupLikelihood
     whitening: Whitening
     origin: Float[AnyArray, " group"]
-    unit: Float[AnyArray, ""]
+    unit: Float[AnyArray, " #group"]
     prior: Float[AnyArray, " route"]
     effects_of: Int[AnyArray, "3 route"]
     effect_kind: Int[AnyArray, " effect"]
     scales: Float[AnyArray, " scale"]
     unmerger: Unmerger
+    excess: Excess | None
+    surveyed: Surveyed | None
     learned: tuple[int, ...] = eqx.field(static=True)
+    spreads: tuple[float, ...] = eqx.field(static=True)
 
     def _unpack(self, position: Array) -> tuple[Array, Array, Array, Array, Array]:
         white, effects, offsets = jnp.split(position, np.cumsum([len(self.origin), len(self.effect_kind)]))
         log_means, log_slopes = _log_mean(self.origin + self.whitening(self.likelihood.incidence, white))
-        scales = jnp.asarray(self.scales).at[np.array(self.learned, int)].multiply(jnp.exp(offsets))
+        scales = (
+            jnp.asarray(self.scales).at[np.array(self.learned, int)].multiply(jnp.exp(offsets), unique_indices=True)
+        )
         centre = self.prior * (jnp.exp(effects[self.effects_of].sum(axis=0)) if len(effects) else 1)
+        if self.surveyed is not None:
+            centre = centre * self.surveyed.factors(effects[:, None])[:, 0]
         return log_means + jnp.log(self.unit), log_slopes, effects, scales, jnp.asarray(centre)
+
+    def _rates(self, scales: Array) -> Float[Array, " class"]:
+        if self.excess is None:
+            return jnp.full(len(self.origin) + len(self.unmerger.uncounted), scales[WEIGHT])
+        return 1 / self.excess(scales[WEIGHT], scales[SCATTER])[:, 0]
 
     def log_density(self, position: Array) -> Array:
         log_means, log_slopes, effects, scales, centre = self._unpack(position)
-        shape = scales[0] * jax.ops.segment_sum(centre, self.likelihood.group_of, len(log_means))
-        density = (
-            shape * (log_means + jnp.log(scales[0])) - scales[0] * jnp.exp(log_means) - lax.lgamma(shape) + log_slopes
-        )
-        sds = jnp.append(OVERALL_SPREAD, scales[ORIGIN_SD:])[self.effect_kind]
-        offsets = position[len(position) - len(self.learned) :] / SCALE_SPREAD[list(self.learned)]
+        rates = self._rates(scales)[: len(log_means)]
+        shape = rates * jax.ops.segment_sum(centre, self.likelihood.group_of, len(log_means))
+        density = shape * (log_means + jnp.log(rates)) - rates * jnp.exp(log_means) - lax.lgamma(shape) + log_slopes
+        if self.surveyed is None:
+            sds = jnp.append(OVERALL_SPREAD, scales[ORIGIN_SD:])[self.effect_kind]
+        else:
+            sds = jnp.asarray(self.surveyed.precisions[:, 0]) ** -0.5
+        offsets = position[len(position) - len(self.learned) :] / np.take(self.spreads, np.array(self.learned, int))
         hyper = -(offsets @ offsets + ((effects / sds) ** 2).sum()) / 2 - jnp.log(sds).sum()
         return density.sum() + hyper + self.likelihood(jnp.exp(log_means), scales[1], scales[2])
 
@@ -78,14 +95,19 @@ class _Posterior(Target):
         stream = Stream.of(key[None])
         given = self.likelihood
         scatter = 1 + scales[1]
+        counts = given.counts
+        if given.bias_sd is not None:
+            factor, pull = given.biases(jnp.exp(log_means), scales[1], scales[2])
+            drawn = pull + stream.fork(3).normal(pull.shape, pull.dtype)[:, 0]
+            counts = counts - given.bias_sd * solve_triangular(factor.T, drawn)
         log_means = self.unmerger.log_means(
-            stream.fork(0), log_means[:, None], scales[0] * centre[:, None], jnp.log(scales[:1])
+            stream.fork(0), log_means[:, None], centre[:, None], self._rates(scales)[:, None]
         )
         # Flows with the right mean and variance are moved onto counts with fresh errors: Matheron's rule, kept positive.
         shapes = jnp.tile(jnp.maximum(jnp.exp(log_means) / scatter, 1e-30), (len(given.counts), 1, 1))
         free = scatter * jnp.exp(log_gamma(stream.fork(1), shapes))[..., 0] + 1e-6
         sd = given.fixed_sd + scales[2] * given.error_base
-        targets = given.counts + sd * stream.fork(2).normal(sd.shape, sd.dtype)[..., 0]
+        targets = counts + sd * stream.fork(2).normal(sd.shape, sd.dtype)[..., 0]
 
         def onto_counts(flows: Array, counts: Array, sd: Array) -> Array:
             grouped = jax.ops.segment_sum(flows, given.group_of, len(self.origin))
@@ -101,7 +123,7 @@ def sample_means(task: FlowTask) -> Fit:
     model = task.model
     hyper = task.hyper
     generator = host_generator(task.key)
-    weight = hyper.scales.prior_weight
+    weight = model.rates(hyper.scales)
     means = first_guess(model, hyper)
     learned = list(model.sampled)
     zones = model.zone_effects
@@ -112,16 +134,19 @@ def sample_means(task: FlowTask) -> Fit:
     origin = inner + special.wrightomega(-inner)
     slope = special.expit(inner) * (1 + np.exp(-origin)) / weight
     target = _Posterior(
-        GroupLikelihood(model),
+        GroupLikelihood(model, hyper.scales.bias_sd),
         Whitening.of(linearised_at(model, hyper, means), np.sqrt(1 + shape), slope),
         origin,
-        np.array(1 / weight),
+        1 / weight if model.sizes is not None else np.array(1 / hyper.scales.prior_weight),
         hyper.prior,
         model.effects_of,
         model.effect_kind[zones],
         medians,
         Unmerger.of(model),
+        Excess.of(model, float),
+        Surveyed.of(model, hyper, float),
         model.sampled,
+        tuple(model.spreads.tolist()),
     )
     centre = np.r_[np.zeros(model.groups), hyper.effects[zones], hyper.offsets[learned]]
     spread = np.r_[

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, listing, option
 from jtomo.flows.model import FlowModel
 from jtomo.lattice.conflict import find_conflict
 from jtomo.lattice.fibre import Fibre
@@ -19,7 +19,11 @@ from jtomo.lattice.product import FibreProduct
 from jtomo.lattice.schedule import Layout
 from jtomo.lattice.tilt import Laws
 
-_REMEDY = "Correct the counts, or allow for their errors with --count-error 0.05."
+Dispersion = Float[np.ndarray, " group"] | float
+
+
+def _remedy() -> str:
+    return f"Correct the counts, or allow for their errors with {option('count_error', 0.05)}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,37 +54,56 @@ class System:
         """The prior as it was given, which the counts have no say in."""
         return self.model.grouped(self.model.prior) / self.model.rescale
 
+    @property
+    def usual_points(self) -> Float[np.ndarray, " coordinate"]:
+        return np.r_[self.usual_flows, (self.model.incidence @ self.usual_flows)[self.noisy_links]]
+
     def layout(self) -> Layout:
         """A shape for the sweep that depends on the routes and the prior alone, so that new counts reuse the compiled code."""
-        volumes = (self.model.incidence @ self.usual_flows)[self.noisy_links]
-        return self.product.layout(np.r_[self.usual_flows, volumes])
+        return self.product.layout(self.usual_points)
 
-    def laws(self, period: int, means: Float[np.ndarray, " group"], dispersion: float, count_error: float) -> Laws:
-        counts = np.nan_to_num(self.model.counts.values[period, self.noisy_links])
+    def shifted(self) -> sparse.csr_array:
+        """The rows that a shift of every period must keep at zero. A volume may move if its detector has a bias."""
+        model = self.model
+        if model.bias_base is None:
+            return model.incidence
+        volumes = sparse.eye_array(len(model.bias_base), dtype=np.int64, format="csr")[:, self.noisy_links]
+        held = sparse.hstack([0 * model.incidence, volumes], format="csr")[self.noisy_links]
+        rows = sparse.hstack([model.incidence, -volumes]), held[model.bias_base[self.noisy_links] == 0]
+        matrix = sparse.csr_array(sparse.vstack(rows, format="csr", dtype=np.int64))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def laws(self, period: int, means: Float[np.ndarray, " group"], dispersion: Dispersion, count_error: float) -> Laws:
+        counts = np.nan_to_num(self.model.corrected[period, self.noisy_links])
         sd = self.model.sd(count_error)[period, self.noisy_links]
+        if np.ndim(dispersion):
+            dispersion = np.r_[dispersion, np.zeros(len(counts))]
         return Laws(np.r_[means, counts], dispersion, np.r_[np.zeros(len(means)), np.where(sd > 0, sd, 1) ** -2])
 
     def centres(
-        self, means: np.ndarray, dispersion: float, count_error: float
+        self, means: np.ndarray, dispersion: Dispersion, count_error: float
     ) -> Float[np.ndarray, "period coordinate"]:
         """Real flows and volumes that meet each period's counts, near their conditional means."""
         fibres = enumerate(self.product.fibres)
         return np.array([fibre.centre(self.laws(period, means, dispersion, count_error)) for period, fibre in fibres])
 
     def starts(
-        self, number: int, means: np.ndarray, dispersion: float, count_error: float, generator: np.random.Generator
+        self, number: int, means: np.ndarray, dispersion: Dispersion, count_error: float, generator: np.random.Generator
     ) -> Int[np.ndarray, "start period coordinate"]:
         """Whole-number points that lie apart. Counts that no such point meets are refused."""
         exact = self.model.counts.measured & ~self.model.noisy
         if (fractional := exact & (np.nan_to_num(self.model.counts.values) % 1 != 0)).any():
             value = self.model.counts.values[fractional][0]
-            raise self.model.counts.error(fractional, f"an exact count must be a whole number, not {value}. {_REMEDY}")
+            raise self.model.counts.error(
+                fractional, f"an exact count must be a whole number, not {value}. {_remedy()}"
+            )
         starts = np.zeros((number, self.model.periods, self.model.groups + len(self.noisy_links)), np.int64)
         for start, period in np.ndindex(starts.shape[:2]):
             point = self.product.fibres[period].start(self.laws(period, means, dispersion, count_error), generator)
             if point is None:
                 self.check(whole=True, periods=[period])
-                raise InputError(f"{self.model.counts.source.name}: found no flows that meet these counts. {_REMEDY}")
+                raise InputError(f"{self.model.counts.source.name}: found no flows that meet these counts. {_remedy()}")
             starts[start, period] = point
         return starts
 
@@ -88,7 +111,7 @@ class System:
         """Refuse exact counts that contradict each other."""
         for period in range(self.model.periods) if periods is None else periods:
             if (found := self.conflict(period, whole)) is not None:
-                raise self.model.counts.error(found[0], f"{found[1]} {_REMEDY}")
+                raise self.model.counts.error(found[0], f"{found[1]} {_remedy()}")
 
     def conflict(self, period: int, whole: bool) -> tuple[Bool[np.ndarray, "period link"], str] | None:
         """A smallest set of exact counts that no flows can meet, and the words for it."""

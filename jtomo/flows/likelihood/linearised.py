@@ -1,7 +1,7 @@
 """The normal approximation to the whole model, worked in the space of the links so that routes can be many.
 
-The counts' covariance has a part P that all periods share, from the uncertain route means, and a part S_t for each
-period, from the flows' scatter and the counts' error.
+The counts' covariance has a part P that all periods share, from the uncertain route means and the detectors' biases,
+and a part S_t for each period, from the flows' scatter and the counts' error.
 """
 
 from dataclasses import dataclass
@@ -35,9 +35,13 @@ class Linearised:
         return gram(self.model.incidence, self.model.grouped(self.means))
 
     @cached_property
+    def excess(self) -> Float[np.ndarray, " route"]:
+        return self.model.excess(self.scales)[self.model.class_of]
+
+    @cached_property
     def own_variance(self) -> Float[np.ndarray, " route"]:
         """The variance of each route's mean, from the curvature of its Gamma prior once that is tilted to `means`."""
-        return self.means * np.minimum(self.means / self.centre, _MOST_STRETCH) / self.scales.prior_weight
+        return self.means * np.minimum(self.means / self.centre, _MOST_STRETCH) * self.excess
 
     @cached_property
     def growth_loadings(self) -> sparse.csr_array:
@@ -50,10 +54,13 @@ class Linearised:
 
     @cached_property
     def own_covariance(self) -> Float[np.ndarray, "link link"]:
-        """P without the growth effects."""
-        if self.means is self.centre:
-            return self.scatter / self.scales.prior_weight
-        return gram(self.model.incidence, self.model.grouped(self.own_variance))
+        """P without the growth effects: from each mean's own error, and from the detectors' biases."""
+        return gram(self.model.incidence, self.model.grouped(self.own_variance)) + np.diag(self.bias_variance)
+
+    @property
+    def bias_variance(self) -> Float[np.ndarray, " link"]:
+        base = self.model.bias_base
+        return np.zeros(len(self.scatter)) if base is None else (self.scales.bias_sd * base) ** 2
 
     @cached_property
     def precisions(self) -> Float[np.ndarray, "period link link"]:
@@ -93,6 +100,14 @@ class Linearised:
         precision = self.precisions[period]
         share = precision @ self.pooled_covariance
         return precision - share @ precision + share @ self.pooled_precision @ share.T
+
+    @cached_property
+    def marginal_precisions(self) -> Float[np.ndarray, "period link"]:
+        """The diagonal of that inverse covariance."""
+        shared = self.pooled_covariance - self.pooled_covariance @ self.pooled_precision @ self.pooled_covariance
+        return np.einsum("tii->ti", self.precisions) - np.einsum(
+            "tij,tij->ti", self.precisions @ shared, self.precisions
+        )
 
     @cached_property
     def effect_covariance(self) -> Float[np.ndarray, "effect effect"]:

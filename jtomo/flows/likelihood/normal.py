@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jtomo.base.arrays import AnyArray
@@ -42,8 +42,10 @@ class GroupLikelihood(eqx.Module):
     counts: Float[AnyArray, "period link"]
     fixed_sd: Float[AnyArray, "period link"]
     error_base: Float[AnyArray, "period link"]
+    bias_sd: Float[AnyArray, " link"] | None
 
-    def __init__(self, model: FlowModel) -> None:
+    def __init__(self, model: FlowModel, bias_sd: float = 0.0) -> None:
+        self.bias_sd = None if model.bias_base is None else bias_sd * model.bias_base
         self.incidence = Incidence.of(model.incidence)
         self.group_of = model.group_of
         self.fixed_sd, self.error_base = model.fixed_sd, model.error_base
@@ -63,7 +65,30 @@ class GroupLikelihood(eqx.Module):
                 - seen.sum() * jnp.log(2 * jnp.pi) / 2
             )
 
-        return jax.vmap(one_period)(self.counts, self.fixed_sd + jnp.asarray(count_error) * self.error_base).sum()
+        unbiased = jax.vmap(one_period)(self.counts, self.fixed_sd + jnp.asarray(count_error) * self.error_base).sum()
+        if self.bias_sd is None:
+            return unbiased
+        factor, pull = self.biases(means, dispersion, count_error)
+        return unbiased + pull @ pull / 2 - jnp.log(jnp.diag(factor)).sum()
+
+    def biases(
+        self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike
+    ) -> tuple[Float[Array, "link link"], Float[Array, " link"]]:
+        """L and a, where the biases over their prior sds are normal with the precision L Lᵀ and the mean L⁻ᵀ a."""
+        assert self.bias_sd is not None
+        gram, expected = (1 + jnp.asarray(dispersion)) * self.incidence.gram(means), self.incidence.times(means)
+
+        def one_period(counts: Array, sd: Array) -> tuple[Array, Array]:
+            seen = ~jnp.isnan(counts)
+            loadings = jnp.diag(seen * self.bias_sd)
+            weighted = solve(masked_covariance(gram, sd**2 + _ROUNDING, seen), loadings, assume_a="pos").T
+            return weighted @ loadings, weighted @ jnp.where(seen, jnp.nan_to_num(counts) - expected, 0)
+
+        information, score = jax.vmap(one_period)(
+            self.counts, self.fixed_sd + jnp.asarray(count_error) * self.error_base
+        )
+        factor = jnp.linalg.cholesky(jnp.eye(len(expected)) + information.sum(axis=0))
+        return factor, solve_triangular(factor, score.sum(axis=0), lower=True)
 
 
 class NormalLikelihood(eqx.Module):
@@ -78,7 +103,7 @@ class NormalLikelihood(eqx.Module):
 
     def __init__(self, problem: FlowProblem, count_error: float = 0.0) -> None:
         """`count_error` is the relative sd of the counts that have no `sd` of their own."""
-        model = FlowModel.of(problem, count_error=count_error)
+        model = FlowModel.of(problem, count_error=count_error, uses_prior=False)
         System(model).check(whole=False)
         self._of_groups = GroupLikelihood(model)
         self._count_error = np.array(float(model.scales.count_error))

@@ -1,7 +1,7 @@
 """The sampler's updates of the prior's weight, and of growth overall, by origin and by destination."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,8 +17,8 @@ from jtomo.chains.variates import Stream
 from jtomo.flows.estimators.empirical_bayes import HyperFit
 from jtomo.flows.model import OVERALL_SPREAD, FlowModel
 
-# Given the prior's centre for each group, and its weight: the terms of a log density, and their slopes in the centre.
-Evidence = Callable[[Float[Array, "group chain"], Float[Array, "1 chain"]], tuple[Array, Array]]
+# Given the prior's centre for each group, and its rate: the terms of a log density, and their slopes in the centre.
+Evidence = Callable[[Float[Array, "group chain"], Float[Array, "#group #chain"]], tuple[Array, Array]]
 
 
 def evidence_of_flows(sums: Float[Array, "group chain"], periods: int) -> Evidence:
@@ -40,6 +40,24 @@ def evidence_of_means(log_means: Float[Array, "group chain"]) -> Evidence:
     return evidence
 
 
+class Surveyed(NamedTuple):
+    """What a survey adds: the loadings of its pattern's effects, which come last, and a precision for every effect."""
+
+    terms: Float[AnyArray, "route term"]
+    precisions: Float[AnyArray, "effect 1"]
+
+    @classmethod
+    def of(cls, model: FlowModel, fit: HyperFit, dtype: type) -> Self | None:
+        if model.source.terms is None or not model.grows:
+            return None
+        precisions = 1 / model.effect_variance(fit.scales)[model.zone_effects, None]
+        return cls(model.source.terms.astype(dtype), precisions.astype(dtype))
+
+    def factors(self, effects: Float[Array, "effect chain"]) -> Float[Array, "route chain"]:
+        own = effects[len(effects) - self.terms.shape[1] :]
+        return jnp.exp(sum(self.terms[:, term, None] * own[term] for term in range(len(own))) + 0 * effects[:1])
+
+
 class Growth(eqx.Module):
     """The map from growth effects to the prior's centre, with the axes along which the flows inform the effects."""
 
@@ -48,20 +66,34 @@ class Growth(eqx.Module):
     axes: Float[AnyArray, "effect effect"]
     information: Float[AnyArray, " effect"]
     kind_shares: Float[AnyArray, "3 effect"]
+    surveyed: Surveyed | None = None
 
     @classmethod
     def of(cls, model: FlowModel, fit: HyperFit, dtype: type) -> Self:
         loadings = model.merging @ fit.around.growth_loadings[:, model.zone_effects]
         centre = model.grouped(fit.around.centre)
+        if model.sizes is not None:
+            # Each group tells less, the larger its variance is than the mean one that `update` is given.
+            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.periods
+            centre = centre * variance / variance.mean()
         kinds = model.effect_kind[model.zone_effects]
-        information, axes = np.linalg.eigh((loadings.T @ loadings.multiply(1 / centre[:, None])).toarray())
+        curvature, surveyed = (
+            (loadings.T @ loadings.multiply(1 / centre[:, None])).toarray(),
+            Surveyed.of(model, fit, dtype),
+        )
+        if surveyed is not None:
+            # Every scale is then held, so the axes can be the whole posterior's.
+            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.periods
+            curvature += variance.mean() * np.diag(surveyed.precisions[:, 0])
+        information, axes = np.linalg.eigh(curvature)
         shares = np.array([(axes[kinds == kind] ** 2).sum(axis=0) for kind in range(3)])
         floats = (array.astype(dtype) for array in (axes, np.maximum(information, 0), shares))
-        return cls(model.effects_of, kinds, *floats)
+        return cls(model.effects_of, kinds, *floats, surveyed)  # pyright: ignore[reportCallIssue]
 
     def factors(self, effects: Float[Array, "effect chain"]) -> Float[Array, "route chain"]:
         factors = jnp.exp(effects)
-        return factors[:1] * factors[self.effects_of[1]] * factors[self.effects_of[2]]
+        by_zone = factors[:1] * factors[self.effects_of[1]] * factors[self.effects_of[2]]
+        return by_zone if self.surveyed is None else by_zone * self.surveyed.factors(effects)
 
     def update(
         self,
@@ -82,11 +114,17 @@ class Growth(eqx.Module):
             terms, slopes = evidence(jax.ops.segment_sum(centre, group_of, groups))
             pulls = centre * slopes.at[group_of].get(mode="fill", fill_value=0)
             gradient = sum(jax.ops.segment_sum(pulls, places, len(effects)) for places in self.effects_of)
-            restoring = precisions[self.kind] * effects
+            if self.surveyed is None:
+                restoring = precisions[self.kind] * effects
+            else:
+                by_term = [total(loadings[:, None] * pulls) for loadings in self.surveyed.terms.T]
+                gradient = jnp.concatenate([gradient[: len(effects) - len(by_term)], *(row[None] for row in by_term)])  # pyright: ignore
+                restoring = self.surveyed.precisions * effects
             return jnp.concatenate([terms, -restoring * effects / 2]), gradient - restoring
 
         precision = self.information[:, None] / scatter
-        precision += sum(self.kind_shares[kind, :, None] * precisions[kind, None] for kind in range(3))
+        if self.surveyed is None:
+            precision += sum(self.kind_shares[kind, :, None] * precisions[kind, None] for kind in range(3))
         return langevin(stream, effects, terms_and_gradient, jnp.asarray(self.axes), precision)
 
     def update_sds(

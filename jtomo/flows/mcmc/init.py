@@ -18,8 +18,8 @@ from jtomo.flows.mcmc.growth import Growth
 from jtomo.flows.mcmc.joint_shift import shift_schedule
 from jtomo.flows.mcmc.kernel import FlowSampler
 from jtomo.flows.mcmc.route_split import Unmerger
-from jtomo.flows.mcmc.state import FlowInfo, FlowState, Volumes
-from jtomo.flows.model import DISPERSION, FlowModel
+from jtomo.flows.mcmc.state import Excess, FlowInfo, FlowState, Volumes
+from jtomo.flows.model import BIAS_SD, DISPERSION, SCATTER, FlowModel
 from jtomo.flows.problem import FlowProblem
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import PROPOSALS, number_types
@@ -40,8 +40,8 @@ def init(
 
     The basis is the greedy one for a first guess at the flows. `estimate` also refines it in pilot phases.
     """
-    flow_model = FlowModel.of(problem, model, prior_weight, count_error)
-    sampler, start = build(flow_model, fit_hyper(flow_model), key, proposal, basis)
+    fit = fit_hyper(FlowModel.of(problem, model, prior_weight, count_error))
+    sampler, start = build(fit.around.model, fit, key, proposal, basis)
     return jax.tree.map(jnp.asarray, (sampler, start(chains)))
 
 
@@ -66,9 +66,11 @@ def build(
     generator = host_generator(key)
     scales = fit.scales
     means = model.grouped(fit.around.centre)
-    dispersion = scales.dispersion + 1 / scales.prior_weight
+    rates = model.rates(scales)
+    dispersion = scales.dispersion + 1 / rates
     # An uncounted route's flow is bounded by nothing but its prior.
-    reach = fit.around.centre.max() + 20 * np.sqrt(fit.around.centre.max() * (1 + dispersion)) + 40 * dispersion
+    excess = scales.dispersion + fit.around.excess
+    reach = (fit.around.centre + 20 * np.sqrt(fit.around.centre * (1 + excess)) + 40 * excess).max()
     largest = max(np.nanmax(model.counts.values) * model.periods, reach)
     real, whole = number_types(largest)
 
@@ -76,7 +78,7 @@ def build(
     centre = np.maximum(system.centres(means, dispersion, scales.count_error), 1e-4)
     laws = [system.laws(period, means, dispersion, scales.count_error) for period in range(model.periods)]
     variance = np.array([law.variance(at) for law, at in zip(laws, centre, strict=True)])
-    jump = 1 + (dispersion if model.periods == 1 else scales.dispersion)
+    jump = 1 + (np.median(dispersion) if model.periods == 1 else scales.dispersion)
     flat = points.reshape(SUPERCHAINS, -1)
     weight = slack(centre, variance)
     if basis == "fixed":
@@ -84,13 +86,18 @@ def build(
     else:
         schedule = system.product.schedule(weight.ravel(), jump, flat, system.layout())
     overdispersed = DISPERSION in model.learned
-    shifts = None
+    shifts, shifted = None, system.shifted()
     if basis == "adaptive" and (model.periods > 1 or overdispersed):
-        layout = shift_schedule(model.incidence, system.usual_flows, None).layout
-        shifts = shift_schedule(model.incidence, weight[:, : model.groups].mean(axis=0), layout)
+        layout = shift_schedule(shifted, system.usual_points[: shifted.shape[1]], None).layout
+        shifts = shift_schedule(shifted, weight[:, : shifted.shape[1]].mean(axis=0), layout)
 
     sampled, offsets, zones = model.sampled, fit.offsets, model.zone_effects
     volumes = (np.where(model.noisy, part, 0) for part in (model.counts.values, model.fixed_sd, model.error_base))
+    volumes = [part[:, system.noisy_links, None].astype(real) for part in volumes]
+    if model.bias_base is not None:
+        volumes.append((scales.bias_sd * model.bias_base[system.noisy_links, None]).astype(real))
+    # Arrays hold only the scales that the model has, as those in the first release's checkpoints do.
+    used = slice(SCATTER if model.sizes is None else BIAS_SD)
     sampler = FlowSampler(
         schedule=schedule,
         shifts=shifts,
@@ -99,29 +106,37 @@ def build(
         jump=np.array(jump, real),
         prior=fit.prior[:, None].astype(real),
         group_of=model.group_of,
-        scales=np.array(model.scales, real)[:, None],
-        held=offsets[:, None].astype(real),
-        volumes=Volumes(*(part[:, system.noisy_links, None].astype(real) for part in volumes)),
+        scales=np.array(model.scales, real)[used, None],
+        held=offsets[used, None].astype(real),
+        volumes=Volumes(*volumes),
         growth=Growth.of(model, fit, real) if model.grows else None,
         unmerger=Unmerger.of(model),
+        excess=Excess.of(model, real),
         fibres=Host(system.product),
-        incidence=Host(model.incidence),
+        shifted=Host(shifted),
         groups=model.groups,
         sampled=sampled,
+        spreads=tuple(model.spreads.tolist()),
         overdispersed=overdispersed,
         proposal=proposal,
         adaptive=basis == "adaptive",
     )
 
-    shapes = scales.prior_weight * means + points[:, :, : model.groups].sum(axis=1)
-    log_means = np.log(shapes / (scales.prior_weight + model.periods))[:, : 0 if sampler.collapsed else None]
+    shapes = rates * means + points[:, :, : model.groups].sum(axis=1)
+    log_means = np.log(shapes / (rates + model.periods))[:, : 0 if sampler.collapsed else None]
     variances, axes = np.linalg.eigh(fit.around.effect_covariance[zones, zones])
     effects = fit.effects[zones] + generator.normal(size=(SUPERCHAINS, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
     log_scales = offsets + bool(sampled) * fit.log_scale_sd * generator.uniform(-2, 2, (SUPERCHAINS, len(scales)))
+    biases = None if model.bias_base is None else np.asarray(model.offsets)[system.noisy_links, None].astype(real)
 
     def start(chains: int) -> FlowState:
         own = superchain_of(chains)
-        floats = (part[own].T.astype(real) for part in (log_means, effects, log_scales))
-        return FlowState(flat[own].T.astype(whole), *floats, np.zeros(chains, np.int32))  # pyright: ignore
+        floats = (part[own].T.astype(real) for part in (log_means, effects, log_scales[:, used]))
+        return FlowState(
+            flat[own].T.astype(whole),
+            *floats,
+            np.zeros(chains, np.int32),
+            None if biases is None else biases.repeat(chains, 1),
+        )  # pyright: ignore
 
     return sampler, start

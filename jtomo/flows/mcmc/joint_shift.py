@@ -4,6 +4,8 @@ Given its flows a mean is known closely, and given their mean so are the flows, 
 the prior is weak or the periods are many. Adding one whole-number move to the means and to every period does not.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +22,18 @@ from jtomo.lattice.schedule import Layout, Schedule, choose_layout, pack
 from jtomo.lattice.sweep import settled
 
 
-def shift_schedule(incidence: sparse.csr_array, weight: Float[np.ndarray, " group"], layout: Layout | None) -> Schedule:
-    """Moves that keep every link's volume, whichever links a period has counted."""
-    moves = Fibre(incidence, np.ones(incidence.shape[0])).basis(weight)
+class Biased(NamedTuple):
+    """The noisy volumes, which then move too, with each detector's bias taking up the change. Rows follow the groups'."""
+
+    measured: Float[Array, "coordinate period 1"]
+    precision: Float[Array, "coordinate 1"]
+
+
+def shift_schedule(
+    matrix: sparse.csr_array, weight: Float[np.ndarray, " coordinate"], layout: Layout | None
+) -> Schedule:
+    """Moves that keep every count, whichever links a period has counted."""
+    moves = Fibre(matrix, np.ones(matrix.shape[0])).basis(weight)
     if layout is not None:
         # These moves only speed the chain up, so one that would change the compiled shape is dropped.
         moves = moves[np.diff(moves.indptr) <= layout.entries]
@@ -35,22 +46,32 @@ def shift(
     log_means: Float[Array, "group chain"],
     schedule: Schedule,
     shape: Float[Array, "group #chain"],
-    weight: Float[Array, "1 #chain"],
+    rates: Float[Array, "#group #chain"],
     dispersion: Float[Array, "1 #chain"] | None,
     anchor: Float[Array, "group 1"],
+    biased: Biased | None = None,
 ) -> tuple[Float[Array, "group period chain"], Float[Array, "group chain"]]:
-    """A random-walk step along each move, of any size up to a few times the spread that the prior allows."""
+    """A random-walk step along each move, of any size up to a few times the spread that the prior allows.
+
+    Where detectors are `biased`, the rows go on past the groups: `flows` with the volumes, and `log_means` with the biases.
+    """
     schedule = jax.tree.map(jnp.asarray, schedule)
-    precision = weight / ((1 + anchor) * (1 + weight))
+    precision = rates / ((1 + anchor) * (1 + rates))
+    if biased is not None:
+        precision = jnp.concatenate(
+            [precision, jnp.broadcast_to(biased.precision, (len(flows), precision.shape[1]))[len(anchor) :]]
+        )
 
     def take_round(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         groups, owners = schedule.coordinates[index], schedule.owners[index]
         direction = schedule.coefficients[index].astype(flows.dtype)[:, None]
-        values, logs, shapes, precisions = (array.at[groups].get(mode="clip") for array in (*state, shape, precision))
+        values, logs, shapes, weight, precisions = (
+            array.at[groups].get(mode="clip") for array in (*state, shape, rates, precision)
+        )
         sign, size, threshold = stream.uniform((3, schedule.width), flows.dtype, index)
         reach = 2 + 2 * lax.rsqrt(jax.ops.segment_sum(direction**2 * precisions, owners, schedule.width) + 1e-20)
         step = settled(jnp.floor(reach ** jnp.sqrt(size)) * jnp.where(sign < 0.5, 1, -1))
-        change = settled(direction * step.at[owners].get(mode="clip"))
+        change = wanted = settled(direction * step.at[owners].get(mode="clip"))
         means = jnp.maximum(jnp.exp(logs), SMALLEST)
         feasible = (means + change > 0) & (values.min(axis=1) + change >= 0)
         moved = jnp.where(feasible, means + change, means)[:, None]
@@ -65,10 +86,18 @@ def shift(
             terms += negative_binomial_terms(values, moved, dispersion[None])
             terms -= negative_binomial_terms(values, means[:, None], dispersion[None])
         own = jnp.where(feasible, (shapes - 1) * growth - weight * change, -jnp.inf)
+        changes, new_logs = change[:, None], logs + growth
+        if biased is not None:
+            is_volume, measured = (groups >= len(anchor))[:, None], biased.measured.at[groups].get(mode="clip")
+            stays_positive = (values + measured * wanted[:, None]).min(axis=1) >= 0
+            on_bias = jnp.where(stays_positive, precisions * wanted * (logs - wanted / 2), -jnp.inf)
+            own, terms = jnp.where(is_volume, on_bias, own), jnp.where(is_volume[:, None], 0, terms)
+            changes = jnp.where(is_volume[:, None], measured * wanted[:, None], changes)
+            new_logs = jnp.where(is_volume, logs - wanted, new_logs)
         gain = jax.ops.segment_sum(own, owners, schedule.width)
         gain += jax.ops.segment_sum(terms.reshape(-1, terms.shape[-1]), owners.repeat(terms.shape[1]), schedule.width)
         taken = settled((jnp.log(threshold) < gain).astype(flows.dtype)).at[owners].get(mode="clip")
-        updates = values + (taken * change)[:, None], jnp.where(taken > 0, logs + growth, logs)
+        updates = values + taken[:, None] * changes, jnp.where(taken > 0, new_logs, logs)
         return tuple(
             array.at[groups].set(new, mode="drop", unique_indices=True)
             for array, new in zip(state, updates, strict=True)

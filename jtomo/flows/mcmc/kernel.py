@@ -14,15 +14,15 @@ from scipy import sparse
 
 from jtomo.base.arrays import AnyArray
 from jtomo.chains import Pilot, Sampler
-from jtomo.chains.metropolis import random_walk
+from jtomo.chains.metropolis import random_walk, total
 from jtomo.chains.sampler import Host
 from jtomo.chains.special import negative_binomial_terms
 from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.mcmc.growth import Evidence, Growth, evidence_of_flows, evidence_of_means, update_scale
-from jtomo.flows.mcmc.joint_shift import shift, shift_schedule
+from jtomo.flows.mcmc.joint_shift import Biased, shift, shift_schedule
 from jtomo.flows.mcmc.route_split import SMALLEST, Unmerger
-from jtomo.flows.mcmc.state import FlowInfo, FlowState, Volumes
-from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCALE_SPREAD, WEIGHT
+from jtomo.flows.mcmc.state import Excess, FlowInfo, FlowState, Volumes
+from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCATTER, WEIGHT
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import Weights
 from jtomo.lattice.product import FibreProduct
@@ -49,10 +49,12 @@ class FlowSampler(Sampler):
     volumes: Volumes
     growth: Growth | None
     unmerger: Unmerger
+    excess: Excess | None
     fibres: Host[FibreProduct] = eqx.field(static=True)
-    incidence: Host[sparse.csr_array] = eqx.field(static=True)
+    shifted: Host[sparse.csr_array] = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     sampled: tuple[int, ...] = eqx.field(static=True)
+    spreads: tuple[float, ...] = eqx.field(static=True)
     overdispersed: bool = eqx.field(static=True)
     proposal: str = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
@@ -73,6 +75,8 @@ class FlowSampler(Sampler):
             state = self._learn_prior(stream.fork(0), state, self.growth)
         if not self.collapsed:
             state = state._replace(log_means=self._draw_means(stream.fork(1), state))
+        if state.biases is not None:
+            state = state._replace(biases=self._draw_biases(stream.fork(5), state))
         if self.shifts is not None:
             state = self._shift(stream.fork(4), state, self.shifts)
         if self.overdispersed:
@@ -90,10 +94,10 @@ class FlowSampler(Sampler):
     def draw(self, keys: Key[Array, " chain"], state: FlowState) -> dict[str, Array]:
         """`route_mean`, `route_flow` and whatever is learned, with the chains first."""
         stream = Stream.of(keys)
-        weight = self._scale(state, WEIGHT)
         grouped = self._draw_means(stream.fork(0), state) if self.collapsed else state.log_means
-        shapes = jnp.broadcast_to(weight * self._route_centre(state), (len(self.prior), len(keys)))
-        log_means = self.unmerger.log_means(stream.fork(1), grouped, shapes, jnp.log(weight[0]))
+        log_means = self.unmerger.log_means(
+            stream.fork(1), grouped, self._route_centre(state), self._class_rates(state)
+        )
         dispersion = jnp.broadcast_to(self._scale(state, DISPERSION)[0], keys.shape) if self.overdispersed else None
         flows = self.unmerger.flows(stream.fork(2), self._split(state)[0].swapaxes(0, 1), log_means, dispersion)
         draw = {"route_mean": jnp.exp(log_means).T, "route_flow": flows.astype(state.points.dtype).T}
@@ -112,8 +116,8 @@ class FlowSampler(Sampler):
         visited = _inspected(state)
         constant = variance == 0 if pilot.last else None
         schedule = self.fibres.value.schedule(weight, float(self.jump), visited, self.schedule.layout, constant)
-        pooled = weight.reshape(self.periods, -1)[:, : self.groups].mean(axis=0)
-        shifts = self.shifts and shift_schedule(self.incidence.value, pooled, self.shifts.layout)
+        pooled = weight.reshape(self.periods, -1)[:, : self.shifted.value.shape[1]].mean(axis=0)
+        shifts = self.shifts and shift_schedule(self.shifted.value, pooled, self.shifts.layout)
         return dataclasses.replace(self, anchor=anchor, schedule=schedule, shifts=shifts), state
 
     def stuck(self, state: FlowState, constant: Bool[np.ndarray, " quantity"]) -> Bool[np.ndarray, " quantity"]:
@@ -123,6 +127,19 @@ class FlowSampler(Sampler):
     def _scale(self, state: FlowState, which: int) -> Float[Array, "1 #chain"]:
         offset = state.log_scales if which in self.sampled else self.held
         return (self.scales[which] * jnp.exp(offset[which]))[None]
+
+    def _class_rates(
+        self, state: FlowState, which: int | None = None, value: Any = None
+    ) -> Float[Array, "#class #chain"]:
+        """The prior's rate for each group and then each unseen route, perhaps with another value of one scale."""
+
+        def scale(wanted: int) -> Array:
+            return value if wanted == which else self._scale(state, wanted)
+
+        return scale(WEIGHT) if self.excess is None else 1 / self.excess(scale(WEIGHT), scale(SCATTER))
+
+    def _rates(self, state: FlowState, which: int | None = None, value: Any = None) -> Float[Array, "#group #chain"]:
+        return self._class_rates(state, which, value)[: self.groups]
 
     def _route_centre(self, state: FlowState) -> Float[Array, "route #chain"]:
         return jnp.asarray(self.prior) if self.growth is None else self.prior * self.growth.factors(state.effects)
@@ -148,7 +165,9 @@ class FlowSampler(Sampler):
         anchors = anchor[:, : self.groups], anchor[:, self.groups :]
         if self.collapsed:
             mean = self._group_centre(state)
-            dispersion = 1 / self._scale(state, WEIGHT)
+            dispersion = 1 / self._rates(state)
+            if len(dispersion) > 1:
+                dispersion = joined(dispersion, jnp.ones(1, mean.dtype))
         else:
             mean = jnp.maximum(jnp.exp(state.log_means), SMALLEST)
             dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
@@ -159,14 +178,14 @@ class FlowSampler(Sampler):
             )
         precision = self.volumes.precision(self._scale(state, ERROR))
         return Weights(
-            joined(mean, self.volumes.counts),
+            joined(mean, self.volumes.less(state.biases)),
             joined(*anchors),
             dispersion,
             joined(jnp.zeros(1, mean.dtype), precision) if precision.size else None,
         )
 
     def _learn_prior(self, stream: Stream, state: FlowState, growth: Growth) -> FlowState:
-        weight = self._scale(state, WEIGHT)
+        weight = self._rates(state)
         log_scales = state.log_scales
         evidence: Evidence
         if self.overdispersed:
@@ -175,6 +194,7 @@ class FlowSampler(Sampler):
         else:
             evidence = evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods)
             scatter = 1 / weight + 1 / self.periods
+        scatter = scatter.mean(axis=0, keepdims=True) if scatter.shape[1] == 1 else total(scatter)[None] / len(scatter)
         medians = jnp.log(self.scales[ORIGIN_SD:LINK_SD])
         log_sds = medians + log_scales[ORIGIN_SD:LINK_SD]
         effects = growth.update(
@@ -192,7 +212,7 @@ class FlowSampler(Sampler):
             return state
 
         def sd_prior(log_sds: Array) -> Array:
-            return _log_prior(ORIGIN_SD, log_sds - medians)
+            return self._log_prior(ORIGIN_SD, log_sds - medians)
 
         def terms(effects: Array) -> Array:
             return evidence(self._group_centre(state._replace(effects=effects)), weight)[0]
@@ -201,11 +221,17 @@ class FlowSampler(Sampler):
         effects, log_sds = growth.rescale(stream.fork(3), effects, log_sds, sd_prior, terms)
         state = state._replace(effects=effects, log_scales=log_scales.at[ORIGIN_SD:LINK_SD].set(log_sds - medians))
         centre = self._group_centre(state)
-        return self._learn_scale(stream.fork(2), state, WEIGHT, lambda weight: evidence(centre, weight)[0])
+        for which, fork in ((WEIGHT, 2), (SCATTER, 4)):
+            if which in self.sampled:
+                rates = partial(self._rates, state, which)
+                state = self._learn_scale(
+                    stream.fork(fork), state, which, lambda new, rates=rates: evidence(centre, rates(new))[0]
+                )
+        return state
 
     def _draw_means(self, stream: Stream, state: FlowState) -> Float[Array, "group chain"]:
         flows = self._split(state)[0]
-        weight = self._scale(state, WEIGHT)
+        weight = self._rates(state)
         shape = weight * self._group_centre(state)
         sums = flows.sum(axis=0)
         if not self.overdispersed:
@@ -229,15 +255,38 @@ class FlowSampler(Sampler):
 
     def _shift(self, stream: Stream, state: FlowState, schedule: Schedule) -> FlowState:
         flows, volumes = self._split(state)
-        weight = self._scale(state, WEIGHT)
+        weight = self._rates(state)
         anchor = jnp.asarray(self.anchor).reshape(self.periods, -1, 1)[:, : self.groups].mean(axis=0)
-        shape = weight * self._group_centre(state)
+        prior = weight * self._group_centre(state), weight
         dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
-        flows, log_means = shift(
-            stream, flows.swapaxes(0, 1), state.log_means, schedule, shape, weight, dispersion, anchor
-        )
-        points = jnp.concatenate([flows.swapaxes(0, 1), volumes], axis=1).reshape(state.points.shape)
-        return state._replace(points=points.astype(state.points.dtype), log_means=log_means)
+        if state.biases is None or self.volumes.bias_sd is None:
+            flows, log_means = shift(
+                stream, flows.swapaxes(0, 1), state.log_means, schedule, *prior, dispersion, anchor
+            )
+            points, biases = jnp.concatenate([flows.swapaxes(0, 1), volumes], axis=1), None
+        else:
+            precision = jnp.where(self.volumes.bias_sd > 0, self.volumes.bias_sd, 1) ** -2
+            biased = Biased(
+                jnp.pad(self.volumes.measured.swapaxes(0, 1).astype(flows.dtype), ((self.groups, 0), (0, 0), (0, 0))),
+                jnp.pad(precision, ((self.groups, 0), (0, 0))),
+            )
+            rows = (
+                jnp.concatenate([flows, volumes], axis=1).swapaxes(0, 1),
+                jnp.concatenate([state.log_means, state.biases]),
+            )
+            points, centres = shift(stream, *rows, schedule, *prior, dispersion, anchor, biased)
+            points, log_means, biases = points.swapaxes(0, 1), centres[: self.groups], centres[self.groups :]
+        points = points.reshape(state.points.shape).astype(state.points.dtype)
+        return state._replace(points=points, log_means=log_means, biases=biases)
+
+    def _draw_biases(self, stream: Stream, state: FlowState) -> Float[Array, "volume chain"]:
+        """Each bias is normal, given the true volumes."""
+        assert self.volumes.bias_sd is not None
+        precisions = self.volumes.measured * self.volumes.precision(self._scale(state, ERROR))
+        errors = self.volumes.counts - self._split(state)[1]
+        variance = self.volumes.bias_sd**2 / (1 + self.volumes.bias_sd**2 * precisions.sum(axis=0))
+        noise = stream.normal(errors.shape[1:2], errors.dtype)
+        return variance * (precisions * errors).sum(axis=0) + jnp.sqrt(variance) * noise
 
     def _learn_dispersion(self, stream: Stream, state: FlowState) -> FlowState:
         if DISPERSION not in self.sampled:
@@ -247,7 +296,7 @@ class FlowSampler(Sampler):
         return self._learn_scale(stream, state, DISPERSION, partial(negative_binomial_terms, flows, means))
 
     def _learn_error(self, stream: Stream, state: FlowState) -> FlowState:
-        squares = (self._split(state)[1] - self.volumes.counts) ** 2
+        squares = (self._split(state)[1] - self.volumes.less(state.biases)) ** 2
 
         def terms(count_error: Array) -> Array:
             precision = self.volumes.precision(count_error)
@@ -260,14 +309,13 @@ class FlowSampler(Sampler):
             stream,
             state.log_scales[which],
             lambda factor: terms(self.scales[which, 0] * factor),
-            partial(_log_prior, which),
+            partial(self._log_prior, which),
         )
         return state._replace(log_scales=state.log_scales.at[which].set(updated))
+
+    def _log_prior(self, which: int, offset: Float[Array, "..."]) -> Float[Array, "..."]:
+        return -((offset / self.spreads[which]) ** 2) / 2
 
 
 def _inspected(state: FlowState) -> Int[np.ndarray, "point coordinate"]:
     return np.asarray(state.points).T[:_POINTS_INSPECTED].astype(np.int64)
-
-
-def _log_prior(which: int, offset: Float[Array, "..."]) -> Float[Array, "..."]:
-    return -((offset / float(SCALE_SPREAD[which])) ** 2) / 2

@@ -37,20 +37,26 @@ class Unmerger(eqx.Module):
         self,
         stream: Stream,
         log_means: Float[Array, "group chain"],
-        shapes: Float[Array, "route chain"],
-        log_weight: Float[Array, " #chain"],
+        centre: Float[Array, "route #chain"],
+        rates: Float[Array, "#class #chain"],
     ) -> Float[Array, "route chain"]:
-        """Shares within a group are Dirichlet, as in the prior, and a route that no counter sees keeps its prior."""
+        """Shares within a group are Dirichlet, as in the prior, and a route that no counter sees keeps its prior.
+
+        The prior's `rates` are those of the groups, and then of the routes that no counter sees.
+        """
         routes = log_means[self.group_of]
         if not len(self.sharing) + len(self.uncounted):
             return routes
-        draws = log_gamma(stream, shapes[jnp.concatenate([self.sharing, self.uncounted])])
+        classes = jnp.concatenate([self.group_of[self.sharing], len(log_means) + jnp.arange(len(self.uncounted))])
+        rates = rates.at[classes].get(mode="clip")
+        shapes = rates * centre[jnp.concatenate([self.sharing, self.uncounted])]
+        draws = log_gamma(stream, jnp.broadcast_to(shapes, (len(shapes), log_means.shape[1])))
         weights = draws[: len(self.sharing)]
         alone = draws[len(self.sharing) :]
         if self.splitter is not None:
             totals = self.splitter.log_sums(weights)[self.splitter.roots]
             routes = routes.at[self.sharing].add(weights - totals[self.tree_of])
-        return routes.at[self.uncounted].set(alone - log_weight[None])
+        return routes.at[self.uncounted].set(alone - jnp.log(rates[len(self.sharing) :]))
 
     def flows(
         self,

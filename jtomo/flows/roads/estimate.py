@@ -9,6 +9,7 @@ from jtomo.assignment.costs import LinkCosts, assumptions
 from jtomo.base.errors import warning_if
 from jtomo.chains import Outcome, Task
 from jtomo.chains.keys import seed_of
+from jtomo.flows.estimators.detector_errors import OUTLIER_WIDENING, Screened
 from jtomo.flows.estimators.empirical_bayes import suspects
 from jtomo.flows.roads.model import RoadModel
 from jtomo.flows.roads.posterior_linearisation import find_posterior
@@ -28,7 +29,13 @@ _OTHER_PERIOD = 3.0
 def through_equilibrium(problem: RoadProblem, task: Task) -> Outcome:
     pricing, held_out = {name: task.options[name] for name in PRICING}, task.hold_out(problem.counts)
     problem = replace(problem, counts=held_out.fitted)
-    model = RoadModel.of(problem, LinkCosts.of(problem.network, **pricing), task.options["count_error"], task.clock)
+    screened = Screened.of(problem.counts, task.options["count_error"])
+    model = RoadModel.of(
+        replace(problem, counts=screened.kept),
+        LinkCosts.of(problem.network, **pricing),
+        task.options["count_error"],
+        task.clock,
+    )
     with task.clock.phase("sampling"):
         found = find_posterior(model, task)
     summary = Summary(problem, found, seed_of(task.key), task.level)
@@ -49,7 +56,12 @@ def through_equilibrium(problem: RoadProblem, task: Task) -> Outcome:
         cause=_CAUSE,
         scatter=float(np.linalg.norm([scales.origin_growth_sd, scales.destination_growth_sd, scales.cell_sd])),
     )
-    warnings = [*model.warnings, *suspects(counts.links, scores), *doubts, *_other_period(tables["od_means"])]
+    warnings = [*model.warnings, *suspects(counts.links, scores), *screened.warnings, *doubts]
+    if not model.from_a_sample:
+        warnings += _other_period(tables["od_means"])
+    if task.options["count_error"] == "learn":
+        outliers = counts.measured & (found.posterior.inflation > OUTLIER_WIDENING**2)
+        tables["detectors"] = screened.table(counts, *found.posterior.count_errors, outliers, task.level)
     warnings += warning_if(
         not found.converged,
         f"Not converged: the estimate was still moving after round {found.rounds} of equilibria"

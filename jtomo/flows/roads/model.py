@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import sparse
 
@@ -19,6 +20,7 @@ from jtomo.base.clock import Clock
 from jtomo.base.counts import Counts, Learnable
 from jtomo.base.errors import InputError, warning_if
 from jtomo.flows.roads.growth import Growth
+from jtomo.flows.roads.prior import PairPrior
 from jtomo.flows.roads.problem import RoadProblem
 
 
@@ -36,7 +38,8 @@ ORIGIN, DESTINATION, CELL, ROUTE_CHOICE, COUNT = range(5)
 # Each scale's prior: its median, and the sd of its logarithm. Counts see only sums of many cells, so any misfit could
 # pass for a huge error by cell. That prior is therefore firm.
 USUAL = Scales(0.2, 0.2, 0.3, 0.07, 0.05)
-SCALE_SPREAD = np.array(Scales(0.5, 0.5, 0.25, 0.8, 0.7))
+_SURVEY_CELL_SD = 0.15
+SCALE_SPREAD = np.array(Scales(0.5, 0.5, 0.2, 0.8, 0.7))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class RoadModel:
     """A problem under a choice of options. Counts are averaged over the periods.
 
     Attributes:
+        prior: The rows of the results' tables of pairs, with their prior `flow`.
         demand: The prior's pairs. Those with a route come first.
         counts: The counts that are on the network.
         counting: Counts by directed links: what each count adds up.
@@ -53,6 +57,8 @@ class RoadModel:
         scales: The value of each scale, or the median of its prior if it is `learned`.
     """
 
+    prior: pd.DataFrame
+    from_a_sample: bool
     demand: Demand
     costs: LinkCosts
     assigner: Assigner
@@ -79,9 +85,16 @@ class RoadModel:
         observed = np.nanmean(counts.values, axis=0)
         relative = (errors.base[:, known & measured] > 0).any(axis=0)
 
-        demand = Demand.of(network, problem.prior, costs)
-        growth = Growth.of(demand, USUAL.cell_sd)
+        prior = PairPrior.of(problem, costs)
+        demand = Demand.of(network, prior.table, costs)
+        growth = Growth.of(demand, USUAL.cell_sd, prior.smoothed)
+        # Shrinkage takes some of the error away, and a survey's own is counted apart.
+        usual = USUAL._replace(
+            cell_sd=_SURVEY_CELL_SD if prior.smoothed else USUAL.cell_sd * (1 - growth.shrinkage / 2)
+        )
         return cls(
+            prior.table,
+            prior.smoothed is not None,
             demand,
             costs,
             Assigner(network, *demand.routed_ends, clock),
@@ -91,10 +104,10 @@ class RoadModel:
             (np.maximum(observed, 1) + (fixed_sd**2).sum(axis=0) / periods) / periods,
             relative,
             growth,
-            USUAL if count_error == "learn" else USUAL._replace(count_error=count_error),
+            usual if count_error == "learn" else usual._replace(count_error=count_error),
             [ORIGIN, DESTINATION, CELL, ROUTE_CHOICE, *[COUNT] * bool(count_error == "learn" and relative.any())],
             [
-                *dict.fromkeys([*problem.notes, *network.notes, *demand.warnings]),
+                *dict.fromkeys([*problem.notes, *network.notes, *prior.notes, *demand.warnings]),
                 *warning_if(stray.any(), f"The network has no link {given.names(stray)}, so its count was left out."),
             ],
         )
@@ -103,6 +116,9 @@ class RoadModel:
     def trips(self) -> Float[np.ndarray, " routed"]:
         """What the pairs that have a route are expected to carry, before any growth."""
         return self.growth.expected[: self.demand.routed]
+
+    def cell_variance(self, scales: Scales) -> Float[np.ndarray, " pair"]:
+        return scales.cell_sd**2 + self.growth.cell_variance
 
     def effect_variance(self, scales: Scales) -> Float[np.ndarray, " effect"]:
         return self.growth.variance(scales.origin_growth_sd, scales.destination_growth_sd)

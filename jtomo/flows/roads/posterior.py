@@ -13,10 +13,10 @@ from jaxtyping import Float
 from scipy import linalg, sparse
 
 from jtomo.base.counts import SMALLEST_BASE
+from jtomo.flows.estimators.detector_errors import DEGREES_OF_FREEDOM, student_variance
 from jtomo.flows.roads.ensemble import Response
 from jtomo.flows.roads.model import CELL, COUNT, DESTINATION, ORIGIN, ROUTE_CHOICE, SCALE_SPREAD, RoadModel, Scales
 
-DEGREES_OF_FREEDOM = 4
 # Few members give the residuals' correlations only roughly, so these are shrunk by this share.
 _INDEPENDENT = 0.5
 _MOST_STEPS, _TOLERANCE = 30, 0.02
@@ -115,6 +115,12 @@ class Posterior:
         variance = 1 / precision - self._noise_parts.sum(axis=0) * (1 - 1 / self.inflation)
         return self.model.observed - error, error / np.sqrt(variance)
 
+    @property
+    def count_errors(self) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+        """The posterior mean and sd of each detector's own error."""
+        before = self._noise_parts[1]
+        return before * self.weights, np.sqrt(np.maximum(before - before**2 * self.precision.diagonal(), 0))
+
     @cached_property
     def scoring(self) -> tuple[Float[np.ndarray, " learned"], Float[np.ndarray, "learned learned"]]:
         """A step in the logarithms of the learned scales, and their posterior covariance (Gilmour and others, 1995)."""
@@ -137,7 +143,7 @@ class Posterior:
             scales[ROUTE_CHOICE] = max(scales[ROUTE_CHOICE], _LEAST_ROUTE_CHOICE_ERROR)
             noise = now._noise_parts.sum(axis=0)
             squared = (noise * now.weights) ** 2 + noise - noise**2 * now.precision.diagonal()
-            inflation = (DEGREES_OF_FREEDOM + squared * now.inflation / noise) / (DEGREES_OF_FREEDOM + 1)
+            inflation = student_variance(squared * now.inflation / noise)
             rescaled = np.abs(scales - now.scales) / np.maximum(scales, 1e-12)
             moved = max(rescaled.max(), np.abs(np.log(inflation / now.inflation)).mean())
             now = replace(now, scales=Scales(*scales.tolist()), inflation=inflation)
@@ -167,7 +173,10 @@ class Posterior:
 
         shared = np.sqrt(1 - _INDEPENDENT) * self.response.residuals
         effects = np.sqrt(model.effect_variance(scales))[:, None] * normal(model.growth.design.shape[1])
-        cells, log_factors = scales.cell_sd * normal(len(self.centre)), scales.route_choice_error * normal(2, links)
+        cells, log_factors = (
+            np.sqrt(model.cell_variance(scales))[:, None] * normal(len(self.centre)),
+            scales.route_choice_error * normal(2, links),
+        )
         noise = np.sqrt(self._noise_parts[:2].sum(axis=0))[:, None] * normal(len(self.inflation))
         residual = np.sqrt(self._own_residual)[:, None] * normal(links) + shared @ normal(shared.shape[1])
         free = Unknowns(effects, cells, log_factors, self._residual_scale * residual)
@@ -183,9 +192,9 @@ class Posterior:
     @cached_property
     def log_variance(self) -> Float[np.ndarray, " pair"]:
         """The posterior variance of the logarithm of each pair's demand."""
-        model, linear, cell = self.model, self._linear, self.scales.cell_sd**2
+        model, linear, cell = self.model, self._linear, self.model.cell_variance(self.scales)
         root, effects = np.linalg.cholesky(self.precision), model.effect_variance(self.scales)
-        through_cells = sparse.diags_array(cell * linear.demand) @ self.response.proportions
+        through_cells = sparse.diags_array(cell[: len(linear.demand)] * linear.demand) @ self.response.proportions
         through_cells.resize(len(self.centre), len(self.felt))
         rows = sparse.hstack([model.growth.design, through_cells], format="csr")
         whitened = np.r_[effects[:, None] * linear.effect_loadings, self.felt] @ root
@@ -196,10 +205,12 @@ class Posterior:
 
     @cached_property
     def _own_residual(self) -> Float[np.ndarray, " link"]:
-        """The residual's independent variance, inflated on the links whose counts are."""
+        """The residual's independent variance, inflated as its count's is, or else by the mean of Student's t."""
         counting = self.model.counting
         counted = counting.T @ np.ones(counting.shape[0])
-        return self._linear.own_residual * np.where(counted > 0, counting.T @ self.inflation / counted.clip(1), 1)
+        return self._linear.own_residual * np.where(
+            counted > 0, counting.T @ self.inflation / counted.clip(1), DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM - 2)
+        )
 
     def _explaining(self, weights: Float[np.ndarray, "count case"]) -> Unknowns:
         """The covariance of the unknowns with the counts, times these weights."""
@@ -211,7 +222,7 @@ class Posterior:
         residual = (1 - _INDEPENDENT) * response.residuals @ (response.residuals.T @ counted)
         return Unknowns(
             model.effect_variance(self.scales)[:, None] * (linear.effect_loadings @ weights),
-            self.scales.cell_sd**2 * cells,
+            model.cell_variance(self.scales)[:, None] * cells,
             self.scales.route_choice_error**2 * diverted,
             self._residual_scale**2 * (residual + self._own_residual[:, None] * counted),
         )
@@ -235,12 +246,12 @@ class _Linear(NamedTuple):
         model, response, felt, routed = at.model, at.response, at.felt, at.model.demand.routed
         demand = model.trips * np.exp(at.centre[:routed])
         loads = (sparse.diags_array(demand) @ response.proportions).tocsr()
-        crossing = loads.T.tocsr()
+        crossing, known = loads.T.tocsr(), sparse.diags_array(model.growth.cell_variance[:routed]) @ loads
         at_prior = response.change((demand * (1 - at.centre[:routed]))[:, None], np.zeros((2, len(felt), 1)))[:, 0]
         loadings = (crossing @ model.growth.design[:routed]).T @ felt
         diverted = np.hypot(*response.cost_loadings)[:, None] * (response.substitution @ felt)
         parts = np.empty((4, felt.shape[1], felt.shape[1]))
-        shared, *by_zone = model.growth.by_kind(loadings)
+        _, *by_zone = model.growth.by_kind(loadings)
         parts[ORIGIN], parts[DESTINATION] = (part.T @ part for part in by_zone)
         parts[CELL], parts[ROUTE_CHOICE] = felt.T @ ((crossing @ loads) @ felt), diverted.T @ diverted
         counted = model.counting @ response.residuals
@@ -252,7 +263,7 @@ class _Linear(NamedTuple):
             model.observed - model.counting @ (response.offset + at_prior),
             base * model.relative,
             loadings,
-            shared.T * model.growth.shared_sd**2 @ shared,
+            loadings.T * model.growth.variance(0, 0) @ loadings + felt.T @ ((crossing @ known) @ felt),
             parts,
             (1 - _INDEPENDENT) * counted @ counted.T,
             _INDEPENDENT * (response.residuals**2).sum(axis=1),

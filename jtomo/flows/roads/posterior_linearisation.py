@@ -68,14 +68,15 @@ def _drawn(
     """A demand and log factors for each member: from the posterior, or at first from the prior's local errors alone."""
     routed, links = model.demand.routed, model.counting.shape[1]
     scales = model.scales if posterior is None else posterior.scales
+    variance = model.cell_variance(scales)[:routed]
     if posterior is None:
-        growths = scales.cell_sd * np.array([generator.standard_normal(routed) for generator in generators])
+        growths = np.sqrt(variance) * np.array([generator.standard_normal(routed) for generator in generators])
         factors = scales.route_choice_error * np.array([one.standard_normal((2, links)) for one in generators])
     else:
         deviations = posterior.deviations(generators)
         growths = deviations.log_growth(model)[:routed].T
         factors = np.moveaxis(posterior.mean.log_factors + deviations.log_factors, -1, 0)
-    return model.trips * np.exp(centre[:routed] + growths - scales.cell_sd**2 / 2), factors
+    return model.trips * np.exp(centre[:routed] + growths - variance / 2), factors
 
 
 def _member(model: RoadModel, demand: np.ndarray, log_factors: np.ndarray, start: Paths) -> Member:
@@ -112,6 +113,6 @@ def _has_settled(before: Posterior, after: Posterior, members: list[Member]) -> 
     variance = np.var([member.assigned.flows for member in members], axis=0, ddof=1).sum()
     flows = np.sqrt(((after.flows - before.flows) ** 2).sum() / max(variance, 1e-12))
     moved = (after.mean.log_growth(model) - before.mean.log_growth(model))[: model.demand.routed, 0]
-    demand = np.sqrt(np.average(moved**2, weights=model.trips)) / after.scales.cell_sd
+    demand = np.sqrt(np.average(moved**2 / model.cell_variance(after.scales)[: len(moved)], weights=model.trips))
     spread = np.abs(np.log(after.precision.diagonal() / before.precision.diagonal()).mean()) / 2
     return bool(max(flows, demand) < _SETTLED_MEANS and spread < _SETTLED_SPREAD)

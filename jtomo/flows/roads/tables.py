@@ -33,7 +33,7 @@ class Summary:
         self.routes = routes_table(problem.network, model.demand, self.paths, self.central.prices - model.costs.toll)
 
     def tables(self, steps: int) -> dict[str, pd.DataFrame]:
-        periods, level, pairs = self.problem.counts.periods, self.level, self.problem.prior[["origin", "destination"]]
+        periods, level, pairs = self.problem.counts.periods, self.level, self.model.prior[["origin", "destination"]]
         log_variance = self.posterior.log_variance
         sd = self.demand * np.sqrt(np.expm1(log_variance))
         # The estimate is the mean, which link flows add up, so the median lies a little below it.
@@ -45,7 +45,7 @@ class Summary:
         ids = self.routes["route"]
         return {
             "route_means": table(from_gamma(means, variance, level), route=ids),
-            "od_means": table(od_means, pair=pairs).assign(prior=self.problem.prior["flow"].to_numpy()),
+            "od_means": table(od_means, pair=pairs).assign(prior=self.model.prior["flow"].to_numpy()),
             "route_flows": table(from_gamma(means, variance + means, level), period=periods, route=ids),
             "od_flows": table(od_flows, period=periods, pair=pairs),
             "link_flows": link_table(flows, self.problem.counts.on(self.links), periods, self.links),
@@ -57,7 +57,7 @@ class Summary:
 
     def draws(self) -> xr.Dataset:
         """Independent draws, as one chain. A `way` is one direction of a link."""
-        network, prior, periods = self.problem.network, self.problem.prior, self.problem.counts.periods
+        network, prior, periods = self.problem.network, self.model.prior, self.problem.counts.periods
         _, demand, factors, flows = self._sampled
         variables = {
             "od_mean": (["pair"], self._by_row(demand).T[None]),
@@ -77,7 +77,7 @@ class Summary:
 
     def _by_row(self, values: Float[np.ndarray, "pair ..."]) -> Float[np.ndarray, "row ..."]:
         """In the rows of the prior, with 0 for a pair that has no trips."""
-        rows = np.zeros((len(self.problem.prior), *values.shape[1:]), values.dtype)
+        rows = np.zeros((len(self.model.prior), *values.shape[1:]), values.dtype)
         rows[self.model.demand.rows] = values
         return rows
 
@@ -85,7 +85,7 @@ class Summary:
     def _sampled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The variance of each link's flow; and some draws of the demand, the drivers' factors and the link flows."""
         posterior, changes, demand, factors = self.posterior, [], [], []
-        kept = int(np.clip(_VALUES_KEPT // len(self.problem.prior), _FEWEST_KEPT, _DRAWS))
+        kept = int(np.clip(_VALUES_KEPT // len(self.model.prior), _FEWEST_KEPT, _DRAWS))
         for first in range(0, _DRAWS, _DRAWS_AT_ONCE):
             drawn = posterior.deviations(
                 [np.random.default_rng([self.seed, 5, first + n]) for n in range(_DRAWS_AT_ONCE)]
