@@ -54,3 +54,22 @@ def test_a_saved_checkpoint_resumes(job, tmp_path):
     assert 2 < before.sizes["draw"] < after.sizes["draw"] == 16
     assert np.array_equal(after[:, : before.sizes["draw"]], before)
     assert not np.array_equal(after[:, -1], before[:, -1])
+
+
+@pytest.mark.parametrize("method", ["mcmc", pytest.param("nuts", marks=pytest.mark.long)])
+def test_a_released_run_resumes_under_its_own_model(method, tmp_path):
+    """The first release made the checkpoint, and also finished the run from it."""
+    folder = DATA / f"format_1_learned/flows_{method}"
+    problem = jtomo.flows.FlowProblem.from_arrays([[1, 1, 0, 0], [0, 1, 1, 1]], [[30, 70], [34, 61]], [9, 20, 2, 45])
+    checkpoint = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    with np.load(checkpoint) as saved:
+        drawn = int(saved["drawn"])
+    sampling = jtomo.Sampling(chains=8, draws=16, checkpoint=checkpoint, resume=True)
+    # The release's nuts could learn no scale.
+    options = {"count_error": "learn"} if method == "mcmc" else {"count_error": 0.05, "prior_weight": 0.5}
+    result = jtomo.flows.estimate(problem, method=method, sampling=sampling, **options)
+    after, released = result.draws["route_mean"].to_numpy(), np.load(folder / "finished_route_means.npy")
+    assert after.shape == released.shape and np.array_equal(after[:, :drawn], released[:, :drawn])
+    assert not {"prior_scatter", "bias_sd"} & set(result["parameters"]["parameter"])
+    # Rounding may part a chain from the release's, but most take the very same next step.
+    assert np.isclose(after[:, drawn], released[:, drawn], rtol=1e-2).mean() > 0.7

@@ -203,6 +203,11 @@ class FlowModel:
         return self.source.stated if self.problem.survey is None else self.prior
 
     @property
+    def own_scales(self) -> slice:
+        """The scales that samplers carry. Without a scatter they are those that checkpoints of format 1 hold."""
+        return slice(SCATTER if self.sizes is None else BIAS_SD)
+
+    @property
     def groups(self) -> int:
         return self.incidence.shape[1]
 

@@ -80,6 +80,16 @@ def test_growth_and_count_error_are_recovered(method):
     assert origins.iloc[0] / origins.iloc[1:].mean() == pytest.approx(2, rel=0.2)
 
 
+@pytest.mark.long
+@pytest.mark.optimised
+def test_nuts_learns_the_scales_that_the_exact_sampler_does():
+    problem = FlowProblem.from_arrays([[1, 1, 0], [0, 1, 1]], [900, 500], [400.0, 200, 500])
+    sampling = jtomo.Sampling(chains=16, draws=100)
+    exact, smooth = (estimate(problem, method=method, sampling=sampling).draws for method in ("mcmc", "nuts"))
+    for name in ("prior_scatter", "origin_growth_sd", "route_mean"):
+        assert np.max(z_scores(np.log(smooth[name].to_numpy() / exact[name].to_numpy()), 0)) < 5
+
+
 def test_a_faulty_detector_is_named_and_a_stray_one_left_out():
     generator = np.random.default_rng(0)
     routes, prior = corridor(8, generator)

@@ -141,7 +141,7 @@ def sample_means(task: FlowTask) -> Fit:
         hyper.prior,
         model.effects_of,
         model.effect_kind[zones],
-        medians,
+        medians[model.own_scales],
         Unmerger.of(model),
         Excess.of(model, float),
         Surveyed.of(model, hyper, float),

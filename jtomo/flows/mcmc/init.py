@@ -19,7 +19,7 @@ from jtomo.flows.mcmc.joint_shift import shift_schedule
 from jtomo.flows.mcmc.kernel import FlowSampler
 from jtomo.flows.mcmc.route_split import Unmerger
 from jtomo.flows.mcmc.state import Excess, FlowInfo, FlowState, Volumes
-from jtomo.flows.model import BIAS_SD, DISPERSION, SCATTER, FlowModel
+from jtomo.flows.model import DISPERSION, FlowModel
 from jtomo.flows.problem import FlowProblem
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import PROPOSALS, number_types
@@ -96,8 +96,7 @@ def build(
     volumes = [part[:, system.noisy_links, None].astype(real) for part in volumes]
     if model.bias_base is not None:
         volumes.append((scales.bias_sd * model.bias_base[system.noisy_links, None]).astype(real))
-    # Arrays hold only the scales that the model has, as those in the first release's checkpoints do.
-    used = slice(SCATTER if model.sizes is None else BIAS_SD)
+    used = model.own_scales
     sampler = FlowSampler(
         schedule=schedule,
         shifts=shifts,
