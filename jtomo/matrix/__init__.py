@@ -6,7 +6,9 @@ from jtomo.matrix.point.calibration import calibrate
 from jtomo.matrix.point.furness import furness
 from jtomo.matrix.point.gravity import gravity
 from jtomo.matrix.point.joint_mode import joint_mode
+from jtomo.matrix.point.likelihood import log_likelihood
 from jtomo.matrix.problem import MatrixProblem
+from jtomo.matrix.simulate import simulate
 from jtomo.matrix.tables import posterior_of
 
 __all__ = [
@@ -18,6 +20,8 @@ __all__ = [
     "gravity",
     "init",
     "joint_mode",
+    "log_likelihood",
     "posterior_of",
+    "simulate",
     "step",
 ]

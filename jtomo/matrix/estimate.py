@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jtomo.base.errors import check_choice, check_type
+from jtomo.base.errors import check_choice, check_type, option
 from jtomo.base.result import Result
 from jtomo.chains import Sampling, Task
 from jtomo.chains.job import job
@@ -52,6 +52,9 @@ def estimate(
         balance: The sum to keep where the totals disagree: `departures`, `arrivals` or `mean`.
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
+
+    Returns:
+        A result with `od_flows`, `parameters` and, given costs, `trip_lengths`. Under `mcmc` it has draws too.
     """
     check_type("problem", problem, MatrixProblem, "Make one with jtomo.read_matrix.")
     check_choice("method", method, tuple(_METHODS))
@@ -79,7 +82,7 @@ def estimate(
     if size_matters and survey_weight == 1 and _looks_expanded(problem.survey):
         warnings.append(
             "The survey looks scaled or expanded, but its numbers are taken as trips that were seen, which sets how far "
-            "it is trusted. Give --survey-weight: the trips seen, divided by the survey's total."
+            f"it is trusted. Give {option('survey_weight')}: the trips seen, divided by the survey's total."
         )
     outcome = _METHODS[method](task, region, options)
     return task.result(outcome._replace(warnings=warnings + outcome.warnings))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.base.errors import InputError, check_choice, listing, option
 from jtomo.matrix.mcmc.feasible_tables import MOST_TRIPS, Mask, Table, fill, shortage
 from jtomo.matrix.problem import MatrixProblem
 
@@ -53,7 +53,7 @@ def _balanced(
     if balance is None:
         raise InputError(
             f"{name}: {both}, but every trip both departs and arrives. Correct the totals, or say which sum to keep "
-            "with --balance departures, --balance arrivals or --balance mean."
+            f"with {option('balance', 'departures')}, {option('balance', 'arrivals')} or {option('balance', 'mean')}."
         )
     target = sums.get(balance, sum(sums.values()) / 2)
     scaled = departures * (target / sums["departures"]), arrivals * (target / sums["arrivals"])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jtomo.base.errors import InputError, warning_if
+from jtomo.base.errors import InputError, option, warning_if
 from jtomo.lattice.line import Weights
 from jtomo.matrix.mcmc.kernel import KnownLaw, Law, weights_of
 from jtomo.matrix.options import ModelOptions
@@ -44,10 +44,12 @@ class Model:
 
 
 def fixed_model(region: Region, options: ModelOptions) -> Model:
-    """P(T) ∝ ∏ p_ij^T_ij / T_ij! (equation 2.3). Balancing p changes that law by a constant alone."""
+    """P(T) ∝ ∏ p_ij^T_ij / T_ij! (Carvalho, equation 2.3). Balancing p changes that law by a constant alone."""
     point = fit_point(region, options)
     if not (options.known or point.seed is None or region.survey is not None or region.lengths is not None):
-        raise InputError("The fixed model needs proportions, which totals cannot tell. Give --beta or --survey.")
+        raise InputError(
+            f"The fixed model needs proportions, which totals cannot tell. Give {option('beta')} or {option('survey')}."
+        )
     calibrated = bool(point.parameters) and not options.known
     return Model(
         law=KnownLaw(weights_of(point.trips.reshape(-1, 1))),
@@ -62,7 +64,7 @@ def fixed_model(region: Region, options: ModelOptions) -> Model:
 
 
 def dirichlet_model(region: Region, options: ModelOptions) -> Model:
-    """P(T) ∝ ∏ Γ(T_ij + t_ij + π) / T_ij!, which is equation 3.3 with the proportions integrated out."""
+    """P(T) ∝ ∏ Γ(T_ij + t_ij + π) / T_ij!, Carvalho's equation 3.3 with the proportions integrated out."""
     shape = np.full(region.support.shape, options.concentration) + (0 if region.survey is None else region.survey)
     # At this saddle point the negative binomial laws below differ from those weights by zone factors alone.
     margins = region.departures.astype(float), region.arrivals.astype(float)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jtomo.base.errors import InputError, check_choice, listing
+from jtomo.base.errors import InputError, check_choice, listing, option
 from jtomo.matrix.point.gravity import PARAMETERS
 from jtomo.matrix.problem import MatrixProblem
 from jtomo.matrix.region import Grid, Region
@@ -40,7 +40,7 @@ class ModelOptions:
         missing = [name for name in PARAMETERS[self.deterrence] if name not in self.stated]
         if self.stated and missing and self.deterrence != "exponential":
             raise InputError(
-                f"The {self.deterrence} deterrence needs --{missing[0]}. Beta is for exp(-beta × cost), and alpha for "
+                f"The {self.deterrence} deterrence needs {option(missing[0])}. Beta is for exp(-beta × cost), and alpha for "
                 "cost^-alpha. Give that, or give neither and let it be fitted."
             )
 
@@ -55,7 +55,7 @@ class ModelOptions:
 
     def region(self, problem: MatrixProblem) -> Region:
         if problem.costs is None and (self.stated or self.model == "gravity" or self.deterrence != "exponential"):
-            raise InputError("A deterrence needs the cost of each pair. Give --costs.")
+            raise InputError(f"A deterrence needs the cost of each pair. Give {option('costs')}.")
         return Region.of(problem, self.balance, self.survey_weight)
 
     def log_seed(self, region: Region) -> Grid:

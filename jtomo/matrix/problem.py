@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jtomo.base.arrays import check_same_order
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
+from jtomo.base.pytree import register
 from jtomo.base.source import Source
 
 
@@ -35,7 +36,7 @@ class MatrixProblem:
     """The margins of an unknown trip matrix, and whatever is known of its structure.
 
     An infinite cost forbids a pair. `notes` are warnings from reading the data, which every result repeats.
-    `source` says where the totals and the costs were read.
+    `source` says where the totals and the costs were read. It is a pytree whose leaves are the arrays.
     """
 
     origins: Sequence[str]
@@ -60,19 +61,36 @@ class MatrixProblem:
         if self.costs is not None and not (self.costs > -np.inf).all():
             raise InputError("A cost is NaN or minus infinity. Give infinity for a pair that is forbidden.")
         if self.lengths is not None and self.costs is None:
-            raise InputError(f"{self.lengths.source.name}: trip lengths need the cost of each pair. Give --costs.")
+            raise InputError(
+                f"{self.lengths.source.name}: trip lengths need the cost of each pair. Give {option('costs')}."
+            )
 
     @classmethod
     def from_arrays(
         cls, departures: Any, arrivals: Any, costs: Any = None, survey: Any = None, lengths: Any = None
     ) -> Self:
-        """A problem with zones numbered from 0. It may be rectangular, and `lengths` is a pair (upper, trips)."""
+        """A problem with zones numbered from 0. It may be rectangular.
+
+        Args:
+            departures: The row totals, shaped (origin).
+            arrivals: The column totals, shaped (destination).
+            costs: Shaped (origin, destination). Infinity forbids a pair.
+            survey: Trips that were seen, shaped (origin, destination).
+            lengths: A pair (upper, trips), each shaped (band).
+
+        Returns:
+            The problem, checked.
+        """
         check_same_order(departures, arrivals, costs, survey)
         margins = [np.atleast_1d(np.asarray(totals, float)) for totals in (departures, arrivals)]
         origins, destinations = ([str(zone) for zone in range(len(totals))] for totals in margins)
         costs, survey = (None if table is None else np.asarray(table, float) for table in (costs, survey))
         bands = None if lengths is None else Lengths(np.asarray(lengths[0], float), np.asarray(lengths[1], float))
         return cls(origins, destinations, margins[0], margins[1], costs, survey, bands)
+
+
+register(Lengths, leaves=("upper", "trips"))
+register(MatrixProblem, leaves=("departures", "arrivals", "costs", "survey", "lengths"))
 
 
 def _check_amounts(name: str, values: Float[np.ndarray, "..."]) -> None:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, listing, option
 from jtomo.matrix.margins import settle
 from jtomo.matrix.mcmc.feasible_tables import Mask, support_of
 from jtomo.matrix.point.furness import balance_on_host
@@ -112,7 +112,7 @@ def _usable_lengths(
     name = lengths.source.name
     stray = (pairs[:-1] == 0) & (lengths.trips > 0)
     if not lengths.trips.any():
-        raise InputError(f"{name}: every band has 0 trips. Fill them in, or leave out --lengths.")
+        raise InputError(f"{name}: every band has 0 trips. Fill them in, or leave out {option('lengths')}.")
     if stray.any():
         uppers = listing(f"{upper:g}" for upper in lengths.upper[stray])
         cause = f"{lengths.trips[stray].sum():,.6g} trips lie in bands that hold the cost of no possible pair"

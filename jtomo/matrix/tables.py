@@ -19,9 +19,14 @@ _VALUES_AT_ONCE = 2**22
 
 
 def posterior_of(result: Result, function: Callable[[np.ndarray], Any]) -> pd.DataFrame:
-    """The posterior of any function of the matrix: a row of `estimate, sd, lower, upper` for each value it returns.
+    """The posterior of any function of the matrix, as `estimate, sd, lower, upper`.
 
-    The function gets one draw at a time, shaped (origin, destination) in the order of the totals.
+    Args:
+        result: From `estimate`, with draws.
+        function: Gets one draw at a time, shaped (origin, destination) in the order of the totals.
+
+    Returns:
+        A table with a row for each `value`.
     """
     if result.draws is None or "trips" not in result.draws:
         raise InputError("This result has no draws of a matrix. Use jtomo.matrix.estimate with method='mcmc'.")
@@ -54,7 +59,7 @@ def bands_of(region: Region) -> Lengths:
 
 
 def cost_summaries(region: Region, trips: Real[np.ndarray, "chain draw origin destination"]) -> tuple[np.ndarray, ...]:
-    """Each draw's mean cost (equation 2.13), and its share of trips in each band (equation 2.14)."""
+    """Each draw's mean cost and its share of trips in each band (Carvalho, equations 2.13 and 2.14)."""
     bands = bands_of(region)
     costs = region.expand(region.costs).ravel()
     band = np.minimum(bands.band_of(costs), len(bands.upper) - 1)

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jtomo.base.errors import InputError, check_choice, check_type, listing
+from jtomo.base.errors import InputError, check_choice, check_type, listing, option
 from jtomo.base.result import Result
 from jtomo.base.tables import Estimates, parameter_table
 from jtomo.chains import Outcome, Sampling, Task, memory
@@ -14,9 +14,9 @@ from jtomo.chains.job import job
 from jtomo.chains.keys import Seed
 from jtomo.times.intervals import Uncertainty, profile
 from jtomo.times.mixture.information import invert_information
-from jtomo.times.mixture.multistart import Fit, Fitter
+from jtomo.times.mixture.multistart import Fitter, MixtureFit
 from jtomo.times.mixture.route_selection import identify
-from jtomo.times.model import Law
+from jtomo.times.model import TimeDistribution
 from jtomo.times.outliers import outlier_table
 from jtomo.times.problem import TimeProblem
 from jtomo.times.tables import Report
@@ -24,7 +24,7 @@ from jtomo.times.trip_splitting import split_trips
 
 
 class _PeriodFit(NamedTuple):
-    fit: Fit
+    fit: MixtureFit
     tables: dict[str, pd.DataFrame]
     warnings: dict[str, str]
     converged: bool
@@ -56,6 +56,9 @@ def estimate(
             gets its own fit too.
         level: The probability in each interval.
         sampling: `chains` is the number of starts, and `max_seconds` the time allowed.
+
+    Returns:
+        A result with `link_times`, `route_times`, `link_sums`, `outliers`, `parameters` and `iterations`.
     """
     check_type("problem", problem, TimeProblem, "Make one with jtomo.read_times.")
     check_choice("method", method, ("mixture", "hard", "split"))
@@ -72,7 +75,7 @@ def estimate(
         time_of_day=hours,
         level=level,
     )
-    law = Law(distribution, robust)
+    law = TimeDistribution(distribution, robust)
     law.check(problem)
     if not len(problem):
         raise InputError(f"{problem.source}: there are no trips. Add some.")
@@ -83,7 +86,7 @@ def estimate(
     warnings = list(overall.values())
     tables["outliers"] = odd = outlier_table(fit)
     if len(odd):
-        advice = "They were discounted." if robust else "They count in full: --robust discounts them."
+        advice = "They were discounted." if robust else f"They count in full: {option('robust', True)} discounts them."
         warnings.append(
             f"{len(odd):,} of {len(problem):,} trips look like stops or errors (see outliers): "
             f"{problem.source}, row {listing(odd['row'], 5)}. {advice}"
@@ -134,11 +137,13 @@ def _fit_periods(fitter: Fitter) -> Iterator[_PeriodFit]:
             if split.rescaled:
                 warnings["rescaled"] = (
                     "Some links have few or no trips of their own, where the published splitting shrinks a link's time "
-                    "to zero. A rescaled form was used; --method mixture needs no such trips."
+                    f"to zero. A rescaled form was used; {option('method', 'mixture')} needs no such trips."
                 )
         if not converged:
             remedy = (
-                "Allow more time with --max-seconds." if fitter.task.out_of_time else "Try more starts with --chains."
+                f"Allow more time with {option('max_seconds')}."
+                if fitter.task.out_of_time
+                else f"Try more starts with {option('chains')}."
             )
             warnings["stopped"] = f"The fit stopped short of a maximum. {remedy}"
         yield _PeriodFit(fit, tables, warnings, converged)

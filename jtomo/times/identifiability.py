@@ -111,10 +111,10 @@ def _swaps(
     )
     # An unused candidate can take a used one's place only if its own time is free.
     tied = ~used & _orthogonal(problem.crossings, blind)
-    pulls = changes[:, used] @ problem.crossings[used]
+    link_changes = changes[:, used] @ problem.crossings[used]
     sizes = np.abs(changes[:, used]).sum(axis=1)
-    possible = (np.abs(quadratic_forms(pulls, inverse) - sizes) < 1e-6) & (np.abs(changes) @ tied == 0)
-    swaps = (pulls[possible] @ inverse).T
+    possible = (np.abs(quadratic_forms(link_changes, inverse) - sizes) < 1e-6) & (np.abs(changes) @ tied == 0)
+    swaps = (link_changes[possible] @ inverse).T
     swappable = np.zeros(routes, bool)
     swappable[changes[possible].indices] = True
     return swaps, swappable

@@ -1,4 +1,4 @@
-"""Intervals for mean times, from the observed information and from the profile likelihood (section 2.3)."""
+"""Intervals for mean times, from the observed information and the profile likelihood (Yin et al., 2015, section 2.3)."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from jtomo.base.linear import quadratic_forms
 from jtomo.times.identifiability import Identification
-from jtomo.times.mixture.multistart import Fit, Fitter
+from jtomo.times.mixture.multistart import Fitter, MixtureFit
 
 _MISFIT_LEVEL = 1e-3
 _PROFILE_ROUNDS, _AT_ONCE = 12, 256
@@ -28,7 +28,7 @@ class Uncertainty:
     misfit: float
 
     @classmethod
-    def of(cls, fit: Fit, known: Identification, covariance: Float[np.ndarray, "link link"]) -> Self:
+    def of(cls, fit: MixtureFit, known: Identification, covariance: Float[np.ndarray, "link link"]) -> Self:
         crossings, (trips, residuals, _) = fit.problem.crossings, fit.sums
         moments = (crossings @ fit.links).T
         leverage = np.zeros(len(trips))
@@ -54,7 +54,12 @@ class Uncertainty:
 
 
 def profile(
-    fitter: Fitter, period: int, fit: Fit, uncertainty: Uncertainty, links: Bool[np.ndarray, " link"], level: float
+    fitter: Fitter,
+    period: int,
+    fit: MixtureFit,
+    uncertainty: Uncertainty,
+    links: Bool[np.ndarray, " link"],
+    level: float,
 ) -> Float[np.ndarray, "2 link"]:
     """How far below and above its estimate each link's mean can go before r reaches χ² (equations 22 and 23).
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from jtomo.base.errors import check_choice
+from jtomo.base.errors import check_choice, option
 from jtomo.times.problem import TimeProblem
 
 DISTRIBUTIONS = ("normal", "lognormal")
@@ -14,7 +13,7 @@ STRAY_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class Law:
+class TimeDistribution:
     """The law of a route's time. A robust one lets a trip be a stray, such as a stop or a misread stamp."""
 
     distribution: str = "normal"
@@ -29,12 +28,12 @@ class Law:
 
     def check(self, problem: TimeProblem) -> None:
         if self.logarithmic:
-            remedy = "Remove the row, or use --distribution normal."
+            remedy = f"Remove the row, or use {option('distribution', 'normal')}."
             problem.refuse(problem.durations == 0, f"a log-normal trip cannot take no time. {remedy}")
 
-    def gaussian(self, durations: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    def gaussian(self, durations: Any) -> Any:
         """Durations on the scale where a route's are Gaussian."""
-        return np.log(durations) if self.logarithmic else durations
+        return durations.__array_namespace__().log(durations) if self.logarithmic else durations
 
     def parameters(self, mean: Any, variance: Any) -> tuple[Any, Any]:
         """The mean and variance on that scale. A sum of log-normal times is taken as log-normal with its moments."""
@@ -44,8 +43,9 @@ class Law:
         log_variance = xp.log1p(variance / mean**2)
         return xp.log(mean) - log_variance / 2, log_variance
 
-    def log_stray(self, values: Float[np.ndarray, " n"], medians: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    def log_stray(self, values: Any, medians: Any) -> Any:
         """The log density of strays on the Gaussian scale, times their share: log-Cauchy round the group's median."""
-        medians = np.where(medians > 0, medians, 1)
-        logs = values if self.logarithmic else np.log(np.maximum(values, 1e-3 * medians))
-        return np.log(STRAY_SHARE / np.pi / (1 + (logs - np.log(medians)) ** 2)) - (0 if self.logarithmic else logs)
+        xp = values.__array_namespace__()
+        medians = xp.where(medians > 0, medians, 1)
+        logs = values if self.logarithmic else xp.log(xp.maximum(values, 1e-3 * medians))
+        return xp.log(STRAY_SHARE / np.pi / (1 + (logs - xp.log(medians)) ** 2)) - (0 if self.logarithmic else logs)

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jtomo.times.mixture.multistart import Fit
+from jtomo.times.mixture.multistart import MixtureFit
 
 _FALSE_ALARMS = 0.01
 _ENOUGH_FOR_QUARTILES = 20
 
 
-def outlier_table(fit: Fit) -> pd.DataFrame:
+def outlier_table(fit: MixtureFit) -> pd.DataFrame:
     """The trips further from each of their routes than any trip would be, in 99 samples of this size out of 100."""
     problem, law = fit.problem, fit.law
     centres, variances = law.parameters(*(problem.crossings @ fit.links).T)

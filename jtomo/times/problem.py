@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jtomo.base.arrays import check_same_order
 from jtomo.base.errors import InputError
+from jtomo.base.pytree import register
 from jtomo.base.routes import Routes
 from jtomo.base.source import error_at
 
@@ -20,6 +21,8 @@ LONGEST = 1e12
 @dataclass(frozen=True, eq=False)
 class TimeProblem:
     """Trips, each lasting the sum of independent link times along one of its pair's routes.
+
+    It is a pytree whose leaves are the arrays by trip.
 
     Attributes:
         routes: The candidate routes.
@@ -64,7 +67,18 @@ class TimeProblem:
     def from_arrays(
         cls, routes: Routes | Any, durations: Any, route_of: Any, pair_of: Any = None, hours: Any = None
     ) -> Self:
-        """A problem from `Routes` or a links-by-routes matrix. `pair_of` is needed only if some routes are unknown."""
+        """A problem from arrays.
+
+        Args:
+            routes: `Routes`, or a (link, route) incidence matrix whose routes each join a pair of their own.
+            durations: Shaped (trip).
+            route_of: Each trip's position in `routes`, or -1 if unknown.
+            pair_of: Each trip's row in `routes.pairs`. Needed only if some routes are unknown.
+            hours: The hour of the day at which each trip began.
+
+        Returns:
+            The problem, checked.
+        """
         check_same_order(durations, route_of, pair_of, hours)
         routes = routes if isinstance(routes, Routes) else Routes.from_incidence(routes)
         durations, route_of = np.asarray(durations, float), np.asarray(route_of, np.int64)
@@ -111,3 +125,6 @@ class TimeProblem:
     def open_trips(self) -> Int[np.ndarray, " route"]:
         """How many other trips may have taken each route."""
         return np.bincount(self.pair_of[self.certain_route < 0], minlength=len(self.candidates))[self.routes.pair_of]
+
+
+register(TimeProblem, leaves=("durations", "route_of", "pair_of", "rows", "hours"))

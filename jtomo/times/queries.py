@@ -11,14 +11,20 @@ from scipy import special
 from jtomo.base.errors import InputError, listing
 from jtomo.base.result import Result
 from jtomo.times.groups import Groups
-from jtomo.times.model import STRAY_SHARE, Law
+from jtomo.times.model import STRAY_SHARE, TimeDistribution
 from jtomo.times.problem import TimeProblem
 
 
 def route_distribution(result: Result, links: str | Sequence[str], period: str | None = None) -> Any:
     """The travel time along any links, as a frozen SciPy distribution: `ppf` gives its percentiles.
 
-    `links` is a list of ids, or ids separated by spaces. It may cross inseparable links where their sum is known.
+    Args:
+        result: From `estimate`.
+        links: A list of ids, or ids separated by spaces. It may cross inseparable links where their sum is known.
+        period: A period of a fit by time of day. By default, the whole day.
+
+    Returns:
+        A normal or log-normal distribution, as was fitted.
     """
     from scipy import stats  # Slow to import, and the command never needs it.
 
@@ -48,10 +54,17 @@ def route_distribution(result: Result, links: str | Sequence[str], period: str |
 
 
 def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
-    """The probability that each trip took each of its routes (equation 16), as `row, route, probability`.
+    """The probability that each trip took each of its routes (Yin et al., 2015, equation 16).
 
     A trip of known route has one row. A route whose time is not identified keeps its share, whatever the duration.
     The probability is NaN where the pair's shares are not identified either.
+
+    Args:
+        problem: The trips, on the routes that were fitted.
+        result: From `estimate`.
+
+    Returns:
+        A table of `row, route, probability`.
     """
     routes = result["route_times"]
     law = _law(result)
@@ -86,8 +99,8 @@ def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
     return pd.DataFrame(columns).iloc[np.argsort(trips, kind="stable")].reset_index(drop=True)
 
 
-def _law(result: Result) -> Law:
-    return Law(result.summary["options"]["distribution"], result.summary["options"]["robust"])
+def _law(result: Result) -> TimeDistribution:
+    return TimeDistribution(result.summary["options"]["distribution"], result.summary["options"]["robust"])
 
 
 def _of_period(result: Result, name: str, period: str | None) -> pd.DataFrame:

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import sparse, special
 
-from jtomo.base.errors import listing
+from jtomo.base.errors import listing, option
 from jtomo.base.tables import Estimates, table
 from jtomo.times.identifiability import Identification
 from jtomo.times.intervals import Uncertainty
-from jtomo.times.mixture.multistart import Fit
+from jtomo.times.mixture.multistart import MixtureFit
 
 PERCENTILES = (5, 50, 85, 95)
 _WARNINGS = {
@@ -26,7 +26,7 @@ _WARNINGS = {
     "profile": "The profile interval of link {} was not found, so the observed information gives it.",
     "misfit": "The routes' mean times are not sums of the same link times, beyond chance: traffic may differ by turn "
     "or by hour. Intervals are {} times as wide to allow for it.",
-    "starts": "Only one of {} starts reached the best fit, so a better one may exist. Try more with --chains.",
+    "starts": "Only one of {} starts reached the best fit, so a better one may exist. Try more with {chains}.",
 }
 
 
@@ -34,12 +34,12 @@ _WARNINGS = {
 class Report:
     """`links` and `assigned` are the chosen method's. `fit` is the mixture's, which gives every method its intervals."""
 
-    fit: Fit
+    fit: MixtureFit
     known: Identification
     uncertainty: Uncertainty
     level: float
     links: Float[np.ndarray, "link 2"]
-    assigned: Fit
+    assigned: MixtureFit
     profile: Float[np.ndarray, "2 link"] | None = None
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -75,7 +75,11 @@ class Report:
             "misfit": [f"{np.sqrt(misfit):.2f}"] * (misfit > 1),
             "starts": [len(self.fit.rivals.value)] * (self.fit.starts_at_best == 1 < len(self.fit.rivals.value)),
         }
-        warnings = {kind: _WARNINGS[kind].format(listing(ids)) for kind, ids in subjects.items() if len(ids)}
+        warnings = {
+            kind: _WARNINGS[kind].format(listing(ids), chains=option("chains"))
+            for kind, ids in subjects.items()
+            if len(ids)
+        }
         if self._sum_names:
             sums = listing(name.replace(" ", " + ") for name in self._sum_names)
             warnings["unidentified"] += f" Known sums are in link_sums: {sums}."
@@ -83,7 +87,7 @@ class Report:
 
     @cached_property
     def _rivals(self) -> Float[np.ndarray, "start link"]:
-        """The link means at the maxima that equation 23 cannot reject."""
+        """The link means at the maxima that the likelihood ratio cannot reject."""
         rivals = self.fit.rivals
         return rivals.point.links[rivals.value > rivals.value.max() - special.chdtri(1, 1 - self.level) / 2, :, 0]
 
@@ -115,7 +119,7 @@ class Report:
         return table(Estimates(*estimates), **keys).assign(spread=spread, identified=known)  # pyright: ignore
 
     def _shares(self) -> Float[np.ndarray, " route"]:
-        """Each route's share of its pair's trips of unknown route (equation 17), or of all if there are none."""
+        """Each route's share of its pair's trips of unknown route (Yin et al., equation 17), or else of all."""
         problem, pair_of = self.fit.problem, self.fit.problem.routes.pair_of
         best = self.assigned.best
         soft = self.assigned is self.fit

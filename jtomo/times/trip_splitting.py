@@ -1,4 +1,4 @@
-"""Method II: every trip on a route is split among its links in the same ratios (section 3)."""
+"""Method II of Yin et al. (2015, section 3), whose equations are cited: a route's trips are split in fixed ratios."""
 
 import math
 from functools import partial
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jtomo.chains import Task
-from jtomo.times.mixture.multistart import Fit
+from jtomo.times.mixture.multistart import MixtureFit
 
 _MOST_STEPS = 20_000
 _STEPS_AT_ONCE = 500
@@ -61,7 +61,7 @@ class Split(NamedTuple):
     rescaled: bool
 
 
-def split_trips(fit: Fit, task: Task) -> Split:
+def split_trips(fit: MixtureFit, task: Task) -> Split:
     """Start from method I, which also shares out the trips of unknown route and discounts the strays."""
     problem, law, (trips, residuals, squares) = fit.problem, fit.law, fit.sums
     column = {link: place for place, link in enumerate(problem.routes.links)}

@@ -31,7 +31,7 @@ def square(result):
 @pytest.mark.parametrize(
     ("files", "options", "message"),
     [
-        ({"totals": TOTALS.replace("5,10", "5,17")}, {}, r"totals.csv: .* 35 and .* 42.*--balance"),
+        ({"totals": TOTALS.replace("5,10", "5,17")}, {}, r"totals.csv: .* 35 and .* 42.*`balance="),
         ({"totals": TOTALS + "7,1,1\n"}, {}, "rows 3, 5: zone 7 is given twice"),
         ({"totals": TOTALS.replace("20,20", "-20,20")}, {}, "row 3: .* negative"),
         ({"totals": "zone,departures,arrivals\na,0,0\n"}, {}, "add up to 0 trips"),
@@ -48,13 +48,13 @@ def square(result):
         ),
         ({"costs": COSTS.replace("NA,3,2,1\n", "")}, {}, "row 4: 5 trips depart from zone NA, .* no zone"),
         ({"survey": PAIRS.format("trips") + "7,7,1\n7,7,2\n"}, {}, "rows 2, 3: the pair from 7 to 7 is given twice"),
-        ({"lengths": "upper,trips\n2,5\n"}, {}, "Give --costs"),
+        ({"lengths": "upper,trips\n2,5\n"}, {}, "Give `costs`"),
         ({"costs": COSTS, "lengths": "upper,trips\n600,5\n1200,9\n"}, {}, "lengths.csv, row 3: .* same unit"),
-        ({}, {"beta": 0.1}, "Give --costs"),
+        ({}, {"beta": 0.1}, "Give `costs`"),
         ({"costs": COSTS}, {"beta": np.nan}, "finite"),
-        ({"costs": COSTS}, {"beta": 2, "deterrence": "power"}, "--alpha"),
+        ({"costs": COSTS}, {"beta": 2, "deterrence": "power"}, "`alpha`"),
         ({"costs": COSTS.replace("007,1", "007,0")}, {"alpha": 2}, "positive costs, unlike those from 007 to 007"),
-        ({"costs": COSTS}, {"model": "fixed", "method": "mcmc"}, "Give --beta or --survey"),
+        ({"costs": COSTS}, {"model": "fixed", "method": "mcmc"}, "Give `beta` or `survey`"),
         ({"costs": COSTS}, {"model": "gravity", "method": "mcmc", "beta": 0.1}, "learns beta"),
         ({}, {"proportions": np.eye(3)}, "positive for every pair"),
     ],
@@ -78,9 +78,9 @@ def test_balance_keeps_the_chosen_sum(furness, balance, total):
         ({"costs": COSTS}, {}, "Totals cannot tell the deterrence"),
         ({"costs": COSTS.replace("3,2,1", "9999,2,1")}, {"beta": 0.1}, "write inf"),
         ({"costs": COSTS.replace("3,2,1", "inf,2,1"), "survey": COSTS}, {}, "3 surveyed trips .* forbid: NA to 007"),
-        ({"costs": COSTS, "survey": COSTS}, {"beta": 0.1}, "--survey was not used"),
+        ({"costs": COSTS, "survey": COSTS}, {"beta": 0.1}, "`survey` was not used"),
         ({"costs": COSTS, "lengths": "upper,trips\n2,4\n1,9\n"}, {}, "bands end at 2"),
-        ({"survey": COSTS.replace("3,2,1", "3.5,2,1")}, {"model": "dirichlet"}, "--survey-weight"),
+        ({"survey": COSTS.replace("3,2,1", "3.5,2,1")}, {"model": "dirichlet"}, "`survey_weight`"),
     ],
 )
 def test_doubtful_input_is_reported(furness, files, options, warning):

@@ -10,7 +10,7 @@ from experiments.yin_cases import nine_links
 from jtomo.chains import Task
 from jtomo.times import estimate, log_likelihood, route_distribution, route_probabilities, trip_splitting
 from jtomo.times.mixture import em, multistart
-from jtomo.times.model import Law
+from jtomo.times.model import TimeDistribution
 from tests.times import oracle
 
 CASE = nine_links()
@@ -55,11 +55,11 @@ def test_sd_is_from_the_observed_information(distribution, x64):
 
 def test_the_first_step_is_the_papers_em_step(x64):
     problem = sample(3)
-    task = multistart.Fitter(Task.begin("times", 0, None, level=0.95), [problem], Law()).exact
+    task = multistart.Fitter(Task.begin("times", 0, None, level=0.95), [problem], TimeDistribution()).exact
     routes = task.panels[0].routes[0]
     links = np.c_[CASE.means, CASE.spreads**2]
     weights = (routes >= 0) / np.maximum((routes >= 0).sum(axis=1, keepdims=True), 1)
-    start = em.Start(em.Point(links, (weights,)), *map(np.array, (0, -1, -1, 1.0, 2)))
+    start = em.Start(em.Parameters(links, (weights,)), *map(np.array, (0, -1, -1, 1.0, 2)))
     starts = jax.tree.map(lambda leaf: np.stack([leaf] * 16), start)
     point = multistart.pick(multistart.devices.map_starts(em.climb, task, starts).point, 0)
     chances = np.exp(oracle.densities(problem, CASE.means, CASE.spreads)) * oracle.priors(problem, np.ones(17))
@@ -194,7 +194,7 @@ def test_route_probabilities_are_equation_16():
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(multistart, "STEPS_AT_ONCE", 2)
     result = estimate(sample(13), sampling=jtomo.Sampling(max_seconds=1e-6))
-    assert not result.converged and "--max-seconds" in result.warnings[-1]
+    assert not result.converged and "max_seconds" in result.warnings[-1]
 
 
 def test_new_data_of_the_same_shape_is_not_traced_again(monkeypatch):
@@ -208,9 +208,9 @@ def test_new_data_of_the_same_shape_is_not_traced_again(monkeypatch):
 
 
 def test_the_kernels_lower_for_cuda(x64):
-    law = Law("lognormal", robust=True)
+    law = TimeDistribution("lognormal", robust=True)
     task = multistart.Fitter(Task.begin("times", 0, None, level=0.95), [sample(16)], law).exact
-    point = em.Point(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
+    point = em.Parameters(np.ones((9, 2)), (np.ones(task.panels[0].routes.shape[1:]),))
     start = em.Start(point, *map(np.array, (0, -1, -1, 1.0, 2)))
     ones = np.ones(4)
     index = np.arange(4)

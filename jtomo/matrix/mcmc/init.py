@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Key
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, as_key, chain_keys, host_generator
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
@@ -43,6 +43,15 @@ def init(
     """A sampler, and first states that meet the margins and lie apart. The options are those of `estimate`.
 
     `estimate` also tunes the sampler in pilot phases.
+
+    Args:
+        problem: Totals, and perhaps costs, a survey and trip lengths. It is read on the host.
+        key: A seed, or a JAX key.
+        chains: The number of chains.
+        model: As for `estimate`, like the options after it.
+
+    Returns:
+        The sampler and its state, for `step` and `draw`.
     """
     chosen = ModelOptions(
         model=model,
@@ -62,12 +71,30 @@ def init(
 
 
 def step(sampler: MatrixSampler, key: Key[Array, ""], state: MatrixState) -> tuple[MatrixState, MatrixInfo]:
-    """One step of every chain."""
+    """One step of every chain.
+
+    Args:
+        sampler: From `init`.
+        key: A JAX key.
+        state: From `init` or `step`, with the chains along the last axis.
+
+    Returns:
+        The next state, and the number of `moves` that changed each chain.
+    """
     return sampler.step(chain_keys(as_key(key), jnp.arange(len(state.sweeps))), state)
 
 
 def draw(sampler: MatrixSampler, key: Key[Array, ""], state: MatrixState) -> dict[str, Array]:
-    """A posterior draw from every chain: `trips` (chain, origin, destination), and the model's parameters."""
+    """A posterior draw from every chain.
+
+    Args:
+        sampler: From `init`.
+        key: A JAX key.
+        state: From `init` or `step`, with the chains along the last axis.
+
+    Returns:
+        `trips`, shaped (chain, origin, destination), and the model's parameters, shaped (chain).
+    """
     return sampler.draw(chain_keys(as_key(key), jnp.arange(len(state.sweeps))), state)
 
 
@@ -77,7 +104,9 @@ def types_of(region: Region) -> tuple[type, type]:
 
 def model_of(region: Region, options: ModelOptions, key: Seed) -> Model:
     if options.known and options.model == "gravity":
-        raise InputError("The gravity model learns beta. Leave out --beta, or hold it with --model fixed.")
+        raise InputError(
+            f"The gravity model learns beta. Leave out {option('beta')}, or hold it with {option('model', 'fixed')}."
+        )
     if options.model == "hierarchical":
         return hierarchical_model(region, options, host_generator(key, 1))
     return {"fixed": fixed_model, "dirichlet": dirichlet_model, "gravity": gravity_model}[options.model](

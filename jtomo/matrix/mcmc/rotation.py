@@ -6,8 +6,9 @@ length can be proposed, so the chain reaches every table, whichever pairs are fo
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jtomo.chains.platform import by_platform
 from jtomo.chains.variates import Stream
 from jtomo.lattice.line import Weights
 
@@ -24,12 +25,7 @@ def rotate(
     pick, shuffle, threshold, size = stream.uniform((4, rows), weights.mean.dtype)
     table = trips.reshape(rows, columns, -1)
     ticket = jnp.floor(pick * table.sum(axis=1, dtype=trips.dtype)).astype(trips.dtype)
-
-    def count_down(column: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, picked = carry
-        return left - table[:, column], jnp.where(left >= 0, column, picked).astype(picked.dtype)
-
-    picked = lax.fori_loop(0, columns, count_down, (ticket, jnp.zeros(ticket.shape, jnp.int32)))[1]
+    picked = by_platform(table, ticket, cpu=_pick_by_loop, accelerator=_pick_by_cumulative_sum)
     origin = jnp.argsort(shuffle, axis=0).astype(jnp.int32)
     place = jnp.arange(rows, dtype=jnp.int32)[:, None]
     length = jnp.minimum(2 * size[:1] ** -_TAIL, rows).astype(jnp.int32)
@@ -50,6 +46,36 @@ def rotate(
 
     gain = jnp.where(old == new, 0, log_rate(new, at(trips, new)) - log_rate(old, at(trips, old) - 1))
     gain = jnp.where(jnp.ravel(support)[new], gain, -jnp.inf)
-    accepted = (jnp.log(threshold) < jnp.zeros_like(gain).at[first, chains].add(gain))[first, chains]
+    accepted = (jnp.log(threshold) < by_platform(gain, first, cpu=_scatter_rings, accelerator=_mask_rings))[
+        first, chains
+    ]
     change = accepted.astype(trips.dtype)
     return trips.at[jnp.concatenate([old, new]), chains].add(jnp.concatenate([-change, change]))
+
+
+def _pick_by_loop(
+    table: Int[Array, "origin destination chain"], ticket: Int[Array, "origin chain"]
+) -> Int[Array, "origin chain"]:
+    """The destination of each origin's trip number `ticket`."""
+
+    def count_down(column: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, picked = carry
+        return left - table[:, column], jnp.where(left >= 0, column, picked).astype(picked.dtype)
+
+    return lax.fori_loop(0, table.shape[1], count_down, (ticket, jnp.zeros(ticket.shape, jnp.int32)))[1]
+
+
+def _pick_by_cumulative_sum(
+    table: Int[Array, "origin destination chain"], ticket: Int[Array, "origin chain"]
+) -> Int[Array, "origin chain"]:
+    return (table.cumsum(axis=1, dtype=table.dtype)[:, :-1] <= ticket[:, None]).sum(axis=1, dtype=jnp.int32)
+
+
+def _scatter_rings(gain: Float[Array, "place chain"], first: Int[Array, "place chain"]) -> Float[Array, "place chain"]:
+    """Each ring's total gain, at its first place."""
+    return jnp.zeros_like(gain).at[first, jnp.arange(gain.shape[1])[None]].add(gain)
+
+
+def _mask_rings(gain: Float[Array, "place chain"], first: Int[Array, "place chain"]) -> Float[Array, "place chain"]:
+    in_ring = first[None] == jnp.arange(len(gain), dtype=first.dtype)[:, None, None]
+    return jnp.where(in_ring, gain[None], 0).sum(axis=1)

@@ -1,8 +1,8 @@
-"""`--method mcmc`: run the matrix sampler, and summarise its draws."""
+"""Run the matrix sampler, and summarise its draws."""
 
 import numpy as np
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.base.tables import Estimates, from_draws, parameter_table
 from jtomo.chains import Outcome, Plan, Run, Task, memory
 from jtomo.chains.run import posterior
@@ -25,7 +25,7 @@ def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
     if cells * _BYTES_A_PAIR > (free := memory.available()):
         raise InputError(
             f"Sampling {cells:,} pairs needs about {cells * _BYTES_A_PAIR / 1e9:,.1f} GB of memory, and "
-            f"{free / 1e9:,.1f} GB is free. Merge zones, or use --method furness."
+            f"{free / 1e9:,.1f} GB is free. Merge zones, or use {option('method', 'furness')}."
         )
     model = model_of(region, options, task.key)
     sampler, start = build(region, model, task.key, types_of(region))
@@ -37,7 +37,7 @@ def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
         thin=1 if mixed else 4,
         name=lambda quantity: _name(region, model, quantity),
         inputs=(region.problem, options),
-        advice="Allow more time with --max-seconds and --resume, or use --method furness.",
+        advice=f"Allow more time with {option('max_seconds')} and {option('resume')}, or use {option('method', 'furness')}.",
     )
     run = task.sample(sampler, start, plan)
     assert isinstance(run.sampler, MatrixSampler)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jtomo.base.errors import option
 from jtomo.matrix.model import Model
 from jtomo.matrix.models.mixture import Mixture
 from jtomo.matrix.models.trip_lengths import Banding
@@ -117,8 +118,14 @@ def _warnings(region: Region, options: ModelOptions, values: dict[str, np.ndarra
     ranges = {name: "{:.2g} to {:.2g}".format(*np.quantile(drawn, [0.025, 0.975])) for name, drawn in values.items()}
     prior = " and ".join(f"{name} from {span}" for name, span in ranges.items())
     if options.known:
-        return [f"Totals cannot tell the scatter, so it keeps its prior: {prior} (95%). Give --survey to learn it."]
-    remedy = "Give --costs or --survey." if region.problem.costs is None else "Give --survey, --lengths or --beta."
+        return [
+            f"Totals cannot tell the scatter, so it keeps its prior: {prior} (95%). Give {option('survey')} to learn it."
+        ]
+    remedy = (
+        f"Give {option('costs')} or {option('survey')}."
+        if region.problem.costs is None
+        else f"Give {option('survey')}, {option('lengths')} or {option('beta')}."
+    )
     return [
         f"Totals cannot tell the deterrence or the scatter, so the result rests on a prior: {prior} (95%). {remedy}"
     ]

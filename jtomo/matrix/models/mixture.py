@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jtomo.base.errors import warning_if
+from jtomo.base.errors import option, warning_if
 from jtomo.chains.variates import Stream
 from jtomo.lattice.line import Weights
 from jtomo.matrix.mcmc.kernel import Latent, Law, weights_of
@@ -69,6 +69,6 @@ class Mixture(Law):
     def doubts(self, mean: np.ndarray, error: np.ndarray) -> list[str]:
         warning = (
             f"Not converged: the trips lag {mean[0]:.0%} behind each new draw of the deterrence, so the intervals are "
-            "too narrow. Give --beta, --survey or --lengths."
+            f"too narrow. Give {option('beta')}, {option('survey')} or {option('lengths')}."
         )
         return warning_if(mean[0] - 4 * error[0] > _MOST_MEMORY, warning)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy import optimize, special
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.chains.metropolis import random_walk, total
 from jtomo.chains.variates import Stream
 from jtomo.lattice.line import Weights
@@ -81,7 +81,7 @@ class RandomBeta(Law):
         return dataclasses.replace(self, step=np.array(step, self.step.dtype))
 
     def _gain(self, old: Array, new: Array, cost: Array) -> Float[Array, " chain"]:
-        """The logarithm of equation 3.6, from relative changes in each Z_k(β), which keep their digits."""
+        """The logarithm of Carvalho's equation 3.6, from relative changes in each Z_k(β), which keep their digits."""
         count = len(self.lengths)
         logs = self.log_shares - self.levels * old[None]
         top = jnp.maximum(jax.ops.segment_max(logs, self.bands, count), -1e30)
@@ -104,7 +104,9 @@ def gravity_model(region: Region, options: ModelOptions) -> Model:
     """Z(β) sums over every allowed pair, those of empty zones too. A survey counts as more trips from the same p."""
     assert region.problem.costs is not None
     if options.deterrence != "exponential":
-        raise InputError("The gravity model is sampled with exponential deterrence only. Leave out --deterrence.")
+        raise InputError(
+            f"The gravity model is sampled with exponential deterrence only. Leave out {option('deterrence')}."
+        )
     costs = region.problem.costs.ravel()
     lengths = region.lengths
     allowed = np.isfinite(costs)
@@ -151,7 +153,9 @@ def gravity_model(region: Region, options: ModelOptions) -> Model:
     betas = np.clip(centre + sd * np.linspace(-2, 2, 4), -0.99 * limit, 0.99 * limit)
     warnings = ["The gravity model has no zone effects, so its beta mistakes the sizes of zones for deterrence."]
     if not identified:
-        warnings.append("Not converged: these data set no bound on beta. Give --lengths, or use another model.")
+        warnings.append(
+            f"Not converged: these data set no bound on beta. Give {option('lengths')}, or use another model."
+        )
     return Model(
         law=law.adapt(np.zeros(1), np.zeros(1)),
         expected=expected,

@@ -83,12 +83,12 @@ class Banding:
     def conditioned(self, log_seed: Grid, shape: float) -> Grid:
         """The balanced seed, with the scatter that is expected given how far its lengths are from those surveyed."""
         bands = self.lengths.band_of(self.region.costs)
-        pull = np.zeros(len(self.expected))
+        multipliers = np.zeros(len(self.expected))
         trips = self.region.balanced(log_seed)
         for _ in range(_CORRECTIONS):
-            gap = self.lengths.trips - _counts(self.lengths, bands, trips) - self._noise(np.inf) @ pull
-            pull += np.linalg.solve(self._noise(shape), gap)
-            tilt = np.tensordot(pull / shape, self.responses, 1).clip(-_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE)
+            gap = self.lengths.trips - _counts(self.lengths, bands, trips) - self._noise(np.inf) @ multipliers
+            multipliers += np.linalg.solve(self._noise(shape), gap)
+            tilt = np.tensordot(multipliers / shape, self.responses, 1).clip(-_LARGEST_LOG_CHANGE, _LARGEST_LOG_CHANGE)
             trips = self.region.balanced(log_seed + tilt)
         return trips
 

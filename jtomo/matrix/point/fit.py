@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtomo.base.errors import InputError, warning_if
+from jtomo.base.errors import InputError, option, warning_if
 from jtomo.base.tables import Estimates, parameter_table
 from jtomo.chains import Outcome, Task
 from jtomo.matrix.options import ModelOptions, cost_terms
@@ -21,7 +21,7 @@ _UNSEEN = 1e-9
 PRIOR_STEEPNESS, PRIOR_STEEPNESS_SD = 0.8, 0.5
 
 
-class Point(NamedTuple):
+class PointEstimate(NamedTuple):
     """A matrix, the seed that was balanced to give it, and the deterrence behind that seed."""
 
     trips: Grid
@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
 
 def balance_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
-    """`--method furness`."""
+    """The `furness` method."""
     with task.clock.phase("compile"):
         _ = region.independent
     with task.clock.phase("sampling"):
@@ -47,14 +47,14 @@ def balance_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome
     return Outcome(tables | {"parameters": parameter_table(parameters)}, point.converged, point.warnings, {})
 
 
-def fit_point(region: Region, options: ModelOptions) -> Point:
+def fit_point(region: Region, options: ModelOptions) -> PointEstimate:
     """Proportions are the first there is of: those stated, the survey, a calibrated deterrence, and a guess."""
     if options.model == "dirichlet":
         point = _joint_mode(region, options)
     elif options.known:
         logs = options.log_seed(region)
         warnings = unused(region, "the proportions are stated", "survey", "lengths")
-        point = Point(region.balanced(logs), seed_matrix(region, logs), options.stated, warnings)
+        point = PointEstimate(region.balanced(logs), seed_matrix(region, logs), options.stated, warnings)
     elif region.survey is not None and options.model != "gravity":
         point = _grown(region, region.survey)
     else:
@@ -72,7 +72,7 @@ def seed_matrix(region: Region, logs: Grid) -> Grid:
 
 
 def unused(region: Region, reason: str, *inputs: str) -> list[str]:
-    return [f"--{name} was not used, because {reason}." for name in inputs if getattr(region, name) is not None]
+    return [f"{option(name)} was not used, because {reason}." for name in inputs if getattr(region, name) is not None]
 
 
 def spread_of(region: Region, terms: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ def spread_of(region: Region, terms: np.ndarray) -> np.ndarray:
     return sample.spread_of(terms, region.independent / region.total)
 
 
-def _joint_mode(region: Region, options: ModelOptions) -> Point:
+def _joint_mode(region: Region, options: ModelOptions) -> PointEstimate:
     if options.concentration < 1:
         raise InputError("With a concentration under 1 the joint mode does not exist. Give 1 or more, or use mcmc.")
     counts = ((0 if region.survey is None else region.survey) + options.concentration - 1) * region.support
@@ -89,34 +89,36 @@ def _joint_mode(region: Region, options: ModelOptions) -> Point:
     if not counts.any():
         warnings.append("Without a survey every matrix is a joint mode. This is the one of greatest entropy.")
     if not fit.converged:
-        warnings.append("Not converged: the joint mode was still moving. Give a --concentration above 1.")
-    return Point(np.asarray(fit.trips), region.survey, {}, warnings, bool(fit.converged))
+        warnings.append(f"Not converged: the joint mode was still moving. Give a {option('concentration')} above 1.")
+    return PointEstimate(np.asarray(fit.trips), region.survey, {}, warnings, bool(fit.converged))
 
 
-def _grown(region: Region, survey: Grid) -> Point:
+def _grown(region: Region, survey: Grid) -> PointEstimate:
     warnings = unused(region, "the survey is the seed", "lengths")
     if unseen := (region.support & (survey == 0)).sum():
         warnings.append(
             f"{unseen:,} pairs that the survey did not see get trips only where the totals force them. "
             "The default model and method let them have some."
         )
-    return Point(region.balanced(np.log(np.maximum(survey, _UNSEEN * survey[survey > 0].min()))), survey, {}, warnings)
+    return PointEstimate(
+        region.balanced(np.log(np.maximum(survey, _UNSEEN * survey[survey > 0].min()))), survey, {}, warnings
+    )
 
 
-def _calibrated(region: Region, options: ModelOptions) -> Point:
+def _calibrated(region: Region, options: ModelOptions) -> PointEstimate:
     names = PARAMETERS[options.deterrence]
     terms = cost_terms(region, names)
     spread = spread_of(region, terms)
     if not spread.all():
         warning = "Nothing tells the pairs apart, so trips are spread in proportion to the totals."
-        return Point(region.independent, None, {}, [warning])
+        return PointEstimate(region.independent, None, {}, [warning])
     if region.survey is None and region.lengths is None:
         values = PRIOR_STEEPNESS / spread / len(names)
         converged = True
         guess = " and ".join(f"{name} = {value:.3g}" for name, value in zip(names, values, strict=True))
         warnings = [
             f"Totals cannot tell the deterrence, so {guess} is a guess from the spread of the costs. "
-            f"Give --{names[0]}, --survey or --lengths."
+            f"Give {option(names[0])}, {option('survey')} or {option('lengths')}."
         ]
     else:
         values, _, converged = calibrate(
@@ -128,8 +130,8 @@ def _calibrated(region: Region, options: ModelOptions) -> Point:
             deterrence=options.deterrence,
         )
         warnings = warning_if(
-            not converged, f"Not converged: these data do not identify the deterrence. Give --{names[0]}."
+            not converged, f"Not converged: these data do not identify the deterrence. Give {option(names[0])}."
         )
     logs = -np.tensordot(values, terms, 1)
     parameters = dict(zip(names, values.tolist(), strict=True))
-    return Point(region.balanced(logs), seed_matrix(region, logs), parameters, warnings, converged)
+    return PointEstimate(region.balanced(logs), seed_matrix(region, logs), parameters, warnings, converged)

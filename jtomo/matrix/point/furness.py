@@ -5,12 +5,14 @@ the floats, damped Newton steps on the logarithms take over. Derivatives come fr
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Matrix = Float[Array, "origin destination"]
@@ -30,16 +32,20 @@ class Balanced(NamedTuple):
 def furness(seed: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, tolerance: float | None = None) -> Balanced:
     """Scale a non-negative seed to these margins. A zero in the seed stays zero.
 
-    `tolerance` is the relative error allowed in each margin: by default 1e-10, or 1e-5 in single precision.
-    Margins that cannot be met give finite trips and `converged=False`.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        seed: Shaped (origin, destination).
+        departures: The row totals, shaped (origin).
+        arrivals: The column totals, shaped (destination).
+        tolerance: The relative error allowed in each margin: by default 1e-10, or 1e-5 in single precision.
+
+    Returns:
+        `trips`, shaped as the seed; the largest relative `error` of a margin; and `converged`. Margins that cannot be
+        met give finite trips and `converged=False`.
     """
     seed, *totals = _floats(seed, departures, arrivals)
-    fixed = lax.stop_gradient(seed)
-
-    def logarithm(seed: Matrix) -> Matrix:
-        return jnp.where(seed > 0, jnp.log(jnp.where(seed > 0, seed, 1)), -jnp.inf)
-
-    return _solve(fixed, lambda: logarithm(fixed), logarithm(seed), (totals[0], totals[1]), tolerance)
+    return _solve(seed, (totals[0], totals[1]), tolerance, logarithmic=False)
 
 
 @jax.jit
@@ -48,8 +54,16 @@ def balance(
 ) -> Balanced:
     """`furness` for a seed given by its logarithm, which may be far below what a float can hold."""
     log_seed, *totals = _floats(log_seed, departures, arrivals)
-    fixed = lax.stop_gradient(log_seed)
-    return _solve(_kernel(fixed), lambda: fixed, log_seed, (totals[0], totals[1]), tolerance)
+    return _solve(log_seed, (totals[0], totals[1]), tolerance, logarithmic=True)
+
+
+def one_by_one_on_cpu(solver: Callable, *arguments: Any) -> Any:
+    """Call an iterative solver, which `vmap` maps as a loop on a CPU. The arguments must carry no derivatives.
+
+    A batch runs until its slowest member ends. An accelerator has lanes to spare for that, but a CPU does not.
+    """
+    solver = jax.jit(solver)
+    return lax.platform_dependent(*arguments, cpu=sequential_vmap(solver), default=solver)
 
 
 def balance_on_host(log_seed: np.ndarray, departures: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
@@ -90,17 +104,28 @@ def _error(sums: Array, totals: Array) -> Float[Array, ""]:
     return jnp.max(jnp.abs(sums - totals) / jnp.where(totals > 0, totals, 1))
 
 
-def _solve(
-    kernel: Matrix, logs: Callable[[], Matrix], log_seed: Matrix, totals: Totals, tolerance: float | None
-) -> Balanced:
-    """`kernel` and `logs()` are the seed without derivatives. `log_seed` is computed only if one is asked for."""
-    limit = default_tolerance(kernel.dtype) if tolerance is None else tolerance
-    margins = lax.stop_gradient(totals)
-    rows, columns, error = _factors(kernel, margins, limit)
-    trips, error = lax.cond(
-        error <= limit, lambda: (rows * kernel * columns, error), lambda: _newton(logs(), margins, limit)
-    )
+def _logarithm(seed: Matrix) -> Matrix:
+    return jnp.where(seed > 0, jnp.log(jnp.where(seed > 0, seed, 1)), -jnp.inf)
+
+
+def _solve(seed: Matrix, totals: Totals, tolerance: float | None, logarithmic: bool) -> Balanced:
+    limit = jnp.asarray(default_tolerance(seed.dtype) if tolerance is None else tolerance, seed.dtype)
+    solver = partial(_scale_then_newton, logarithmic=logarithmic)
+    trips, error = one_by_one_on_cpu(solver, *lax.stop_gradient((seed, totals, limit)))
+    # This logarithm is computed only if a derivative is asked for.
+    log_seed = seed if logarithmic else _logarithm(seed)
     return Balanced(_with_derivatives(trips, log_seed, *totals), error, error <= limit)
+
+
+def _scale_then_newton(seed: Matrix, totals: Totals, limit: Any, logarithmic: bool) -> tuple[Matrix, Float[Array, ""]]:
+    kernel = _kernel(seed) if logarithmic else seed
+    rows, columns, error = _factors(kernel, totals, limit)
+
+    def take_over(_: tuple) -> tuple:
+        return jnp.array(False), _newton(seed if logarithmic else _logarithm(seed), totals, limit)
+
+    # A loop of one turn at most: under `vmap`, a `cond` would run Newton's method even if no member needed it.
+    return lax.while_loop(lambda carry: carry[0], take_over, (~(error <= limit), (rows * kernel * columns, error)))[1]
 
 
 def _factors(kernel: Matrix, totals: Totals, limit: float) -> tuple[Array, Array, Float[Array, ""]]:
@@ -179,7 +204,12 @@ def _with_derivatives(trips: Matrix, log_seed: Matrix, departures: Array, arriva
 def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     trips = _with_derivatives(*primals)
     _, log_seed, departures, arrivals = tangents
-    direct = jnp.where(trips > 0, trips * log_seed, 0)
-    gaps = departures - direct.sum(axis=1), arrivals - direct.sum(axis=0)
-    rows, columns = _factor_changes(trips, *gaps, 64 * jnp.finfo(trips.dtype).eps)
-    return trips, direct + trips * (rows[:, None] + columns[None])
+    return trips, change_within_margins(trips, log_seed, (departures, arrivals))
+
+
+def change_within_margins(weights: Matrix, forcing: Matrix, margin_changes: Totals) -> Matrix:
+    """dT_ij = w_ij (f_ij + da_i + db_j), with the da and db that change the margins as asked."""
+    direct = jnp.where(weights > 0, weights * forcing, 0)
+    gaps = margin_changes[0] - direct.sum(axis=1), margin_changes[1] - direct.sum(axis=0)
+    rows, columns = _factor_changes(weights, *gaps, 64 * jnp.finfo(weights.dtype).eps)
+    return direct + weights * (rows[:, None] + columns[None])

@@ -45,14 +45,15 @@ def gravity(
 
     Args:
         costs: Shaped (origin, destination), or (origin, destination, covariate). Infinity forbids a pair.
-        departures: The row totals.
-        arrivals: The column totals.
+        departures: The row totals, shaped (origin).
+        arrivals: The column totals, shaped (destination).
         parameters: β for `exponential`, exp(−βc); α for `power`, c^−α; (β, α) for `combined`, their product;
             and a coefficient for each covariate for `logit`, exp(x·θ).
         deterrence: One of those names, or a function `(costs, parameters) -> log d`.
         tolerance: As for `furness`.
 
-    A deterrence that is infinite or NaN, such as a power of a zero cost, gives `converged=False`.
+    Returns:
+        As `furness` does. A deterrence that is infinite or NaN, such as a power of a zero cost, is not `converged`.
     """
     logs = log_deterrence(costs, parameters, deterrence)
     defined = logs < jnp.inf

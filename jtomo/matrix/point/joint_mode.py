@@ -5,7 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jtomo.matrix.point.furness import Balanced, default_tolerance, furness
+from jtomo.matrix.point.furness import (
+    Balanced,
+    Matrix,
+    change_within_margins,
+    default_tolerance,
+    furness,
+    one_by_one_on_cpu,
+)
 
 _MOST_PASSES = 200_000
 
@@ -13,8 +20,17 @@ _MOST_PASSES = 200_000
 def joint_mode(counts: ArrayLike, departures: ArrayLike, arrivals: ArrayLike, allowed: ArrayLike = True) -> Balanced:
     """The matrix T that is its own Furness fit to the proportions p ∝ T + counts.
 
-    `counts` is the survey plus the Dirichlet concentration less 1, and must not be negative. Each pass updates the
-    proportions and scales the rows and columns once. A small survey needs many passes. It is not differentiable.
+    Each pass updates the proportions and scales the rows and columns once. A small survey needs many passes.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        counts: The survey plus the Dirichlet concentration less 1, shaped (origin, destination). Not negative.
+        departures: The row totals, shaped (origin).
+        arrivals: The column totals, shaped (destination).
+        allowed: A mask of the pairs that may hold trips.
+
+    Returns:
+        As `furness` does. `converged` also says that the mode has stopped moving.
     """
     return approach_mode(counts, departures, arrivals, allowed, _MOST_PASSES)
 
@@ -27,7 +43,12 @@ def approach_mode(
     rows, columns = (jnp.asarray(totals, dtype) for totals in (departures, arrivals))
     start = jnp.where(jnp.asarray(allowed), jnp.outer(rows, columns) / rows.sum(), 0)
     counts = jnp.where(start > 0, jnp.asarray(counts, dtype), 0)
-    tolerance = default_tolerance(dtype)
+    fit = one_by_one_on_cpu(_iterate, *lax.stop_gradient((start, counts, rows, columns)), passes)
+    return fit._replace(trips=_with_derivatives(fit.trips, counts, rows, columns))
+
+
+def _iterate(start: Matrix, counts: Matrix, rows: Array, columns: Array, passes: int) -> Balanced:
+    tolerance = default_tolerance(start.dtype)
 
     def factors(totals: Array, sums: Array) -> Array:
         return totals / jnp.where(sums > 0, sums, 1)
@@ -47,3 +68,20 @@ def approach_mode(
     trips = lax.while_loop(lambda carry: (carry[0] < passes) & (carry[3] > tolerance), take_pass, first)[1]
     fit = furness(trips + counts, rows, columns)
     return fit._replace(converged=fit.converged & (change(fit.trips, trips) < tolerance**0.6))
+
+
+@jax.custom_jvp
+def _with_derivatives(trips: Matrix, counts: Matrix, departures: Array, arrivals: Array) -> Matrix:
+    return trips
+
+
+@_with_derivatives.defjvp
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    """At the mode log T − log(T + t) = a_i + b_j, so dT = T (T + t) / t × (dt / (T + t) + da_i + db_j)."""
+    trips, counts = _with_derivatives(*primals), primals[1]
+    # A pair without counts is either on its way to zero, or takes up whatever the margins leave.
+    empty = (trips <= 0) | ((counts <= 0) & (trips < default_tolerance(trips.dtype) ** 0.4))
+    seed = jnp.where(empty, 1, trips + counts)
+    least = 8 * jnp.finfo(trips.dtype).eps ** 0.5 * seed
+    weights = jnp.where(empty, 0, trips * seed / jnp.maximum(counts, least))
+    return trips, change_within_margins(weights, tangents[1] / seed, (tangents[2], tangents[3]))

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import linalg, sparse
 
 from jtomo.base.linear import quadratic_forms
-from jtomo.times.mixture.multistart import Fit
+from jtomo.times.mixture.multistart import MixtureFit
 from jtomo.times.mixture.panels import Panel
 
 
@@ -28,7 +28,7 @@ class _Eliminated(NamedTuple):
     own_variance: Float[np.ndarray, " slot"]
 
 
-def invert_information(fit: Fit) -> Information:
+def invert_information(fit: MixtureFit) -> Information:
     """Variances and weights on their bounds are held there."""
     weights, size = fit.best.point.weights, len(fit.links)
     parts = [

@@ -1,4 +1,4 @@
-"""Equation 11, and the E-step that gives its slope and curvature."""
+"""The likelihood of Yin et al. (2015, equation 11), and the E-step that gives its slope and curvature."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jtomo.base.errors import InputError
 from jtomo.times.groups import Groups
 from jtomo.times.mixture.panels import Panel, stacked_panels
-from jtomo.times.model import STRAY_SHARE, Law
+from jtomo.times.mixture.traced_panels import quantiles
+from jtomo.times.model import STRAY_SHARE, TimeDistribution
+from jtomo.times.paths import Paths
 from jtomo.times.problem import TimeProblem
 
 
@@ -42,31 +44,70 @@ def log_likelihood(
     distribution: str = "normal",
     robust: bool = False,
 ) -> Float[Array, ""]:
-    """Σ log Σ π N(x | Σ μ, Σ σ²), equation 11, for use under `jit`, `grad` and `vmap` with the problem held fixed.
+    """Σ log Σ π N(x | Σ μ, Σ σ²) (Yin et al., 2015, equation 11). It works under `jit`, `vmap` and `grad`.
 
-    `means` and `spreads` follow `problem.routes.links`. `shares` are scaled to sum to one over each pair's routes,
-    and are equal by default.
+    Args:
+        problem: Routes and trips. Its arrays may be traced. One that is held fixed is cheaper, since its trips of
+            known route are summed up first.
+        means: Each link's mean time, in the order of `problem.routes.links`.
+        spreads: Each link's standard deviation between vehicles, likewise.
+        shares: Shaped (route), and scaled to sum to one over each pair's routes. Equal by default.
+        distribution: `normal` or `lognormal` link times.
+        robust: Let each trip be a stray, with probability 0.01.
+
+    Returns:
+        A scalar.
     """
-    law = Law(distribution, robust)
+    law = TimeDistribution(distribution, robust)
     links = len(problem.routes.links)
-    law.check(problem)
     means, spreads = jnp.asarray(means, float), jnp.asarray(spreads, float)
     shares = jnp.ones(len(problem.routes)) if shares is None else jnp.asarray(shares, float)
     if means.shape != (links,) or spreads.shape != (links,) or shares.shape != (len(problem.routes),):
         raise InputError(f"Give a mean and a spread for each of {links} links, and a share for each route.")
+    moments = jnp.stack([means, spreads**2], 1)
+    if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(problem)):
+        return _trip_by_trip(problem, moments, shares, law)
+    law.check(problem)
     total = jnp.asarray(log_jacobian(problem, law))
     kinds = [groups for groups in (Groups.known(problem), Groups.unknown(problem)) if len(groups.trips)]
     for stacked in stacked_panels(problem, [kinds], law):
         panel = Panel(*(part[0] for part in stacked))
         weights = jnp.where(panel.mixed, shares[panel.routes], panel.routes >= 0)
         weights /= jnp.where(panel.sizes > 0, weights.sum(axis=1), 1)[:, None]
-        slots = _gaussian(_moments(panel, jnp.stack([means, spreads**2], 1), weights), law)
-        values, log_stray = (cells.reshape(panel.group_of.size, -1) for cells in (panel.values, panel.log_stray))
-        total += jnp.vdot(panel.counts, _mix(slots[panel.group_of.ravel()], values, log_stray, law, False)[0])
+        total += panel_log_likelihood(panel, moments, weights, law)
     return total
 
 
-def log_jacobian(problem: TimeProblem, law: Law) -> float:
+def panel_log_likelihood(
+    panel: Panel, links: Float[Array, "link 2"], weights: Float[Array, "group k"], law: TimeDistribution
+) -> Float[Array, ""]:
+    """On the Gaussian scale."""
+    slots = _gaussian(_moments(panel, links, weights), law)
+    values, log_stray = (cells.reshape(panel.group_of.size, -1) for cells in (panel.values, panel.log_stray))
+    return jnp.vdot(panel.counts, _mix(slots[panel.group_of.ravel()], values, log_stray, law, False)[0])
+
+
+def _trip_by_trip(
+    problem: TimeProblem, links: Float[Array, "link 2"], shares: Float[Array, " route"], law: TimeDistribution
+) -> Float[Array, ""]:
+    """The log likelihood of traced trips, which cannot be grouped beforehand."""
+    durations, route_of, pair_of = map(jnp.asarray, (problem.durations, problem.route_of, problem.pair_of))
+    routes = jnp.asarray(problem.candidates)[pair_of]
+    route_of = jnp.where((routes >= 0).sum(axis=1) == 1, routes[:, 0], route_of)
+    weights = jnp.where(route_of[:, None] >= 0, routes == route_of[:, None], (routes >= 0) * shares[routes])
+    weights /= weights.sum(axis=1, keepdims=True)
+    by_route = Paths.of(problem.crossings.T).along_routes(links)
+    slots = _gaussian(jnp.concatenate([by_route[routes], weights[..., None]], axis=-1), law)
+    values = law.gaussian(durations)
+    log_stray = jnp.zeros_like(values)
+    if law.robust:
+        group_of = jnp.where(route_of >= 0, route_of, len(shares) + pair_of)
+        medians = quantiles(group_of, durations, jnp.full((len(shares) + len(problem.candidates), 1), 0.5))
+        log_stray = law.log_stray(values, medians[group_of, 0])
+    return _mix(slots, values[:, None], log_stray[:, None], law, False)[0].sum() - law.logarithmic * values.sum()
+
+
+def log_jacobian(problem: TimeProblem, law: TimeDistribution) -> float:
     """What turns a log likelihood on the Gaussian scale into one of the durations."""
     return -float(np.log(problem.durations).sum()) if law.logarithmic else 0.0
 
@@ -82,7 +123,11 @@ def to_links(panel: Panel, slots: Float[Array, "slot n"], size: int) -> Float[Ar
 
 
 def expand(
-    panel: Panel, links: Float[Array, "link 2"], weights: Float[Array, "group k"], law: Law, hard: Bool[Array, ""]
+    panel: Panel,
+    links: Float[Array, "link 2"],
+    weights: Float[Array, "group k"],
+    law: TimeDistribution,
+    hard: Bool[Array, ""],
 ) -> Expansion:
     """Weights are free, and charged n (Σw − 1): the maximum is the same, and has them sum to one (equation 12)."""
     moments = _moments(panel, links, weights)
@@ -130,11 +175,13 @@ def _moments(
     return jnp.where(panel.routes[..., None] >= 0, moments, jnp.array([1.0, 1.0, 0.0]))
 
 
-def _gaussian(moments: Float[Array, "*slot 3"], law: Law) -> Float[Array, "*slot 3"]:
+def _gaussian(moments: Float[Array, "*slot 3"], law: TimeDistribution) -> Float[Array, "*slot 3"]:
     return jnp.stack([*law.parameters(moments[..., 0], moments[..., 1]), moments[..., 2]], -1)
 
 
-def _mix(slots: Float[Array, "row k 3"], values: Any, log_stray: Any, law: Law, hard: Any) -> tuple[Array, ...]:
+def _mix(
+    slots: Float[Array, "row k 3"], values: Any, log_stray: Any, law: TimeDistribution, hard: Any
+) -> tuple[Array, ...]:
     """Each value's log density; and by candidate, its score, its probability (equation 16) and the weight's slope."""
     centre, variance, weight = (slots[..., place, None] for place in range(3))
     scores = (values[:, None] - centre) * jax.lax.rsqrt(variance)
@@ -150,7 +197,9 @@ def _mix(slots: Float[Array, "row k 3"], values: Any, log_stray: Any, law: Law, 
     return (top + jnp.log(total))[:, 0], scores, weight * density / total, jnp.where(hard, 0, either / total)
 
 
-def _row_sums(slots: Array, values: Array, counts: Array, log_stray: Array, law: Law, hard: Array) -> tuple[Array, ...]:
+def _row_sums(
+    slots: Array, values: Array, counts: Array, log_stray: Array, law: TimeDistribution, hard: Array
+) -> tuple[Array, ...]:
     log_density, scores, probability, by_weight = _mix(slots, values, log_stray, law, hard)
     variance, counts = slots[..., 1, None], counts[:, None]
     terms = [probability * scores**power for power in range(5)]
@@ -160,7 +209,9 @@ def _row_sums(slots: Array, values: Array, counts: Array, log_stray: Array, law:
     return (counts[:, 0] * log_density).sum(axis=-1), sums, jnp.einsum("riv,rjv->rij", slopes * counts, slopes)
 
 
-def _in_moments(moments: Array, law: Law, slope: Array, observed: Array, complete: Array) -> tuple[Array, Array, Array]:
+def _in_moments(
+    moments: Array, law: TimeDistribution, slope: Array, observed: Array, complete: Array
+) -> tuple[Array, Array, Array]:
     """The chain rule, from the Gaussian scale's parameters to the moments that add up along a route."""
     each = jax.vmap(jax.vmap(jax.jacfwd(lambda slot: _gaussian(slot, law))))(moments)
     bend = jax.vmap(jax.vmap(jax.hessian(lambda slot, by: by @ _gaussian(slot, law))))(moments, slope)

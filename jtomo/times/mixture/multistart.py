@@ -12,25 +12,25 @@ from jaxtyping import Bool, Float, Int
 from jtomo.chains import Task, devices
 from jtomo.chains.keys import host_generator
 from jtomo.times.groups import Groups
-from jtomo.times.mixture.em import STEPS_AT_ONCE, Climb, Start, Terrain, climb
-from jtomo.times.mixture.em_step import Point
+from jtomo.times.mixture.em import MOST_STEPS, STEPS_AT_ONCE, Climb, Objective, Start, climb, merit
+from jtomo.times.mixture.em_step import Parameters
 from jtomo.times.mixture.likelihood import log_jacobian
 from jtomo.times.mixture.panels import Panel, stacked_panels
 from jtomo.times.mixture.starts import lower_bounds, starting_links
-from jtomo.times.model import Law
+from jtomo.times.model import TimeDistribution
 from jtomo.times.problem import TimeProblem
 
-_MOST_ROUNDS = 25
+_MOST_ROUNDS = MOST_STEPS // STEPS_AT_ONCE
 # With more trips than this in mixtures, starts climb on binned durations, and only the best goes on to the exact ones.
 _MOST_EXACT = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class MixtureFit:
     """One period's best climb, with the other starts as they ended."""
 
     problem: TimeProblem
-    law: Law
+    law: TimeDistribution
     kinds: Sequence[Groups]
     panels: Sequence[Panel]
     least: Float[np.ndarray, "link 2"]
@@ -82,7 +82,7 @@ class Fit:
 class Fitter:
     """The trips of some periods, ready to be climbed."""
 
-    def __init__(self, task: Task, periods: Sequence[TimeProblem], law: Law) -> None:
+    def __init__(self, task: Task, periods: Sequence[TimeProblem], law: TimeDistribution) -> None:
         self.task, self.periods, self.law = task, periods, law
         batches = [[kind(period) for period in periods] for kind in (Groups.known, Groups.unknown)]
         batches = [batch for batch in batches if any(len(groups.trips) for groups in batch)]
@@ -90,15 +90,15 @@ class Fitter:
         least = np.stack([lower_bounds(*pair, law.robust) for pair in zip(periods, self.kinds, strict=True)])
 
         mixed = sum(len(period) if law.robust else (period.certain_route < 0).sum() for period in periods)
-        self.exact = Terrain(stacked_panels(periods[0], self.kinds, law), least, np.array(False), law)  # pyright: ignore
+        self.exact = Objective(stacked_panels(periods[0], self.kinds, law), least, np.array(False), law)  # pyright: ignore
         self.quick = self.exact
         if mixed > _MOST_EXACT:
             self.quick = self.exact._replace(panels=stacked_panels(periods[0], self.kinds, law, coarse=True))
         work = sum(panel.values.size * panel.routes.shape[2] + panel.links.size for panel in self.quick.panels)
         self.starts = task.sampling.chains or int(np.clip(2 ** int(np.log2(5e5 / work)), 4, 16 if mixed else 4))
 
-    def fit(self) -> list[Fit]:
-        """Maximise equation 11."""
+    def fit(self) -> list[MixtureFit]:
+        """Maximise the likelihood."""
         points = []
         for index, (period, kinds) in enumerate(zip(self.periods, self.kinds, strict=True)):
             generators = [host_generator(self.task.key, start) for start in range(self.starts)]
@@ -107,15 +107,15 @@ class Fitter:
                 filled = [np.asarray(panel.routes[index]) >= 0 for panel in self.exact.panels]
                 weights = [slots * (rng.gamma(2, size=slots.shape) + 0.01 if start else 1.0) for slots in filled]
                 weights = tuple(part / np.maximum(part.sum(axis=1, keepdims=True), 1e-9) for part in weights)
-                points.append(Point(links[start], weights))  # pyright: ignore[reportArgumentType]
+                points.append(Parameters(links[start], weights))  # pyright: ignore[reportArgumentType]
         return self._best_of(_stack(points), hard=False)
 
-    def harden(self, fits: Sequence[Fit]) -> list[Fit]:
-        """Give each trip to its likeliest route and fit again until none moves (section 2.2.1), from every soft fit."""
+    def harden(self, fits: Sequence[MixtureFit]) -> list[MixtureFit]:
+        """Give each trip to its likeliest route and fit again until none moves (Yin et al., 2015, section 2.2.1)."""
         return self._best_of(jax.tree.map(lambda *parts: np.concatenate(parts), *(f.rivals.point for f in fits)), True)
 
-    def vary(self, period: int, points: Point, pinned: Any = -1, banned: Any = -1) -> Float[np.ndarray, " point"]:
-        """The maxima under restrictions, comparable with those of `Fit.rivals`. NaN once time is up."""
+    def vary(self, period: int, points: Parameters, pinned: Any = -1, banned: Any = -1) -> Float[np.ndarray, " point"]:
+        """The maxima under restrictions, comparable with those of `MixtureFit.rivals`. NaN once time is up."""
         size = len(points.links)
         batch = self.starts * len(self.periods)
         values = np.full(size, np.nan)
@@ -132,23 +132,23 @@ class Fitter:
 
     def _run(
         self,
-        terrain: Terrain,
-        points: Point,
+        objective: Objective,
+        points: Parameters,
         period: Int[np.ndarray, " start"],
         pinned: Any = -1,
         banned: Any = -1,
-        caution: float = 1.0,
+        damping: float = 1.0,
     ) -> Any:
         """Climb from each point until it has converged, or time is up. Gives a `Climb` of arrays by start."""
-        settings: Any = np.broadcast_arrays(period, pinned, banned, caution, 0)
+        settings: Any = np.broadcast_arrays(period, pinned, banned, damping, 0)
         start, size = Start(points, *settings), len(period)
         with self.task.clock.phase("compile"):
-            now: Any = devices.map_starts(climb, terrain, start)
+            now: Any = devices.map_starts(climb, objective, start)
         going = np.ones(size, bool)
         for _ in range(_MOST_ROUNDS):
-            start = start._replace(point=now.point, caution=now.caution, steps=going * STEPS_AT_ONCE)
+            start = start._replace(point=now.point, damping=now.damping, steps=going * STEPS_AT_ONCE)
             with self.task.clock.phase("sampling"):
-                new = devices.map_starts(climb, terrain, start)
+                new = devices.map_starts(climb, objective, start)
             trace = np.c_[now.trace, new.trace]
             now = jax.tree.map(lambda a, b, go=going: np.where(go, a.T, b.T).T, new[:-1], now[:-1])
             now = Climb(*now, trace)  # pyright: ignore
@@ -157,16 +157,14 @@ class Fitter:
                 break
         return now
 
-    def _best_of(self, points: Point, hard: bool) -> list[Fit]:
+    def _best_of(self, points: Parameters, hard: bool) -> list[MixtureFit]:
         periods = np.arange(len(self.periods))
         climbs = self._run(self.quick._replace(hard=np.array(hard)), points, periods.repeat(self.starts))
-        # Among starts that reached one maximum, prefer one that got all the way.
-        merit = (climbs.value + 1e-4 * climbs.converged).reshape(len(periods), -1)
-        best = pick(climbs, periods * self.starts + merit.argmax(axis=1))
+        best = pick(climbs, periods * self.starts + merit(climbs).reshape(len(periods), -1).argmax(axis=1))
         if self.quick is not self.exact:
-            best = self._run(self.exact._replace(hard=np.array(hard)), best.point, periods, caution=1e-4)
+            best = self._run(self.exact._replace(hard=np.array(hard)), best.point, periods, damping=1e-4)
         return [
-            Fit(
+            MixtureFit(
                 self.periods[index],
                 self.law,
                 self.kinds[index],

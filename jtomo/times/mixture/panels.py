@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jtomo.times.groups import Groups, moments
-from jtomo.times.model import Law
+from jtomo.times.model import TimeDistribution
 from jtomo.times.problem import TimeProblem
 
 _BINS = 24
 _MOST_PADDING = 10_000
-_VALUES_AT_ONCE = 2**15
+VALUES_AT_ONCE = 2**15
 
 
 class Panel(NamedTuple):
@@ -45,7 +45,7 @@ class _Points(NamedTuple):
 
 
 def stacked_panels(
-    problem: TimeProblem, periods: Sequence[Sequence[Groups]], law: Law, coarse: bool = False
+    problem: TimeProblem, periods: Sequence[Sequence[Groups]], law: TimeDistribution, coarse: bool = False
 ) -> tuple[Panel, ...]:
     """Panels for each period's known and unknown groups, along a new first axis. `coarse` bins large mixtures."""
     candidates = max(groups.routes.shape[1] for kinds in periods for groups in kinds)
@@ -57,14 +57,16 @@ def stacked_panels(
     return tuple(_stacked_panel(problem, [[groups] for groups in batch], law, coarse) for batch in batches)
 
 
-def _stacked_panel(problem: TimeProblem, periods: Sequence[Sequence[Groups]], law: Law, coarse: bool) -> Panel:
+def _stacked_panel(
+    problem: TimeProblem, periods: Sequence[Sequence[Groups]], law: TimeDistribution, coarse: bool
+) -> Panel:
     candidates = max(groups.routes.shape[1] for kinds in periods for groups in kinds)
     joined = [_joined(kinds, candidates, law, coarse) for kinds in periods]
     per_group = [np.bincount(points.group_of) for _, points in joined]
     # A row costs about as much as four more values.
     rows = {width: _rounded(max((-(-sizes // width)).sum() for sizes in per_group)) for width in (2, 8, 24, 48)}
     width = min(rows, key=lambda width: rows[width] * (width + 4))
-    chunks = -(-rows[width] * width * candidates // _VALUES_AT_ONCE)
+    chunks = -(-rows[width] * width * candidates // VALUES_AT_ONCE)
     size = _rounded(max(len(routes) for routes, _ in joined))
     entries = _rounded(max(np.diff(problem.crossings.indptr)[routes[routes >= 0]].sum() for routes, _ in joined))
     panels = [
@@ -74,7 +76,9 @@ def _stacked_panel(problem: TimeProblem, periods: Sequence[Sequence[Groups]], la
     return Panel(*(np.stack(part) for part in zip(*panels, strict=True)))  # pyright: ignore[reportArgumentType]
 
 
-def _joined(kinds: Sequence[Groups], width: int, law: Law, coarse: bool) -> tuple[Int[np.ndarray, "group k"], _Points]:
+def _joined(
+    kinds: Sequence[Groups], width: int, law: TimeDistribution, coarse: bool
+) -> tuple[Int[np.ndarray, "group k"], _Points]:
     routes, parts = np.zeros((0, width), int), []
     for groups in kinds:
         group_of, values, counts = _points(groups, law, coarse)
@@ -84,7 +88,7 @@ def _joined(kinds: Sequence[Groups], width: int, law: Law, coarse: bool) -> tupl
     return routes, _Points(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _points(groups: Groups, law: Law, coarse: bool) -> tuple[np.ndarray, ...]:
+def _points(groups: Groups, law: TimeDistribution, coarse: bool) -> tuple[np.ndarray, ...]:
     """The group, value and weight of points that stand for the trips."""
     values = law.gaussian(groups.durations)
     group_of = groups.group_of

@@ -9,14 +9,14 @@ from jaxtyping import Float
 from scipy import special
 
 from jtomo.times.identifiability import Identification
-from jtomo.times.mixture.multistart import Fit, Fitter
+from jtomo.times.mixture.multistart import Fitter, MixtureFit
 
 _FEWEST_TRIPS, _LEAST_SCORE = 5, 2
 # A route brings three parameters: a share, a mean and a variance.
 _LEAST_RATIO = special.chdtri(3, 1e-3)
 
 
-def identify(fitter: Fitter, period: int, fit: Fit, share_scores: Float[np.ndarray, " route"]) -> Identification:
+def identify(fitter: Fitter, period: int, fit: MixtureFit, share_scores: Float[np.ndarray, " route"]) -> Identification:
     """Count a route without known trips if its share is clearly positive and, if pivotal, the fit is worse without."""
     problem = fit.problem
     used = (problem.known_trips > 0) | ((fit.sums[0] >= _FEWEST_TRIPS) & (share_scores >= _LEAST_SCORE))

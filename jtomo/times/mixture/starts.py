@@ -1,7 +1,12 @@
-"""The lower bounds on link means and variances, and the points from which fits start."""
+"""The lower bounds on link means and variances, and the points from which fits start.
 
-from collections.abc import Sequence
+`floors` and `matching_links` take NumPy's arrays on the host, and JAX's when traced.
+"""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,27 +17,44 @@ _ROUNDS = 25
 
 
 def lower_bounds(problem: TimeProblem, kinds: Sequence[Groups], robust: bool) -> Float[np.ndarray, "link 2"]:
-    """Means are positive. Variances have a floor, since equation 11 is unbounded as one shrinks onto a single trip.
+    """The `floors` of a problem."""
+    lengths = problem.crossings.sum(axis=1)
+    variances = [_variances(groups, robust) / lengths[groups.routes[:, 0]] for groups in kinds]
+    trips = problem.known_trips, problem.open_trips
+    return floors(problem.crossings.T.dot, lengths, problem.durations, *trips, variances, robust)
+
+
+def floors(
+    onto_links: Callable,
+    lengths: Any,
+    durations: Any,
+    known_trips: Any,
+    open_trips: Any,
+    variances: Sequence[Any],
+    robust: bool,
+) -> Any:
+    """Means are positive. Variances have a floor, since the likelihood is unbounded as one shrinks onto a single trip.
 
     The floor is a typical link's spread for a link with one trip, and falls fast with more: to a hundredth of that,
-    or a thousandth if some trips cross that link alone.
+    or a thousandth if some trips cross that link alone. `lengths` and the trips are by route. `variances` are each
+    group's per link, with the most trusted kind of group first. The result is shaped (link, 2).
     """
-    crossings = problem.crossings
-    typical_time = float(np.mean(problem.durations)) if problem.durations.any() else 1.0
-    lengths = crossings.sum(axis=1)
+    xp = durations.__array_namespace__()
+    typical_time = xp.where(durations.any(), xp.abs(durations).mean(), 1.0)
+    # Below this, a variance is the rounding of equal durations.
+    noise = (max(1e-9, 8 * float(xp.finfo(typical_time.dtype).eps)) * typical_time) ** 2
     typical = (0.1 * typical_time) ** 2
-    for groups in reversed(kinds):
-        variances = _variances(groups, robust) / lengths[groups.routes[:, 0]]
-        if (varied := variances > (1e-9 * typical_time) ** 2).any():
-            typical = np.median(variances[varied])
-    known = crossings.T @ problem.known_trips
-    unknown = crossings.T @ problem.open_trips
-    own = crossings.T @ (problem.known_trips * (lengths == 1))
-    ratio = np.maximum(1 / np.maximum(known + unknown, 1) ** 2, np.where(own < 2, 1e-2, 1e-3))
+    for own in reversed(variances):
+        if len(own):
+            varied = (own > noise).sum()
+            falling = -xp.sort(-own)
+            typical = xp.where(varied > 0, (falling[(varied - 1) // 2] + falling[varied // 2]) / 2, typical)
+    known, unknown, alone = map(onto_links, (known_trips, open_trips, known_trips * (lengths == 1)))
+    ratio = xp.maximum(1 / xp.maximum(known + unknown, 1) ** 2, xp.where(alone < 2, 1e-2, 1e-3))
     # In a mixture, a route could also shrink onto the many trips that rounding has made equal.
-    unit = next((unit for unit in (60, 1) if len(problem) > 50 and not (problem.durations % unit).any()), 0)
-    rounding = np.where((unknown > 0) | robust, unit**2 / 12 / lengths.max(), 0)
-    return np.c_[np.full(len(ratio), 1e-8 * typical_time), np.maximum(typical * ratio**2, rounding)]
+    unit = xp.where((durations % 1).any() | (len(durations) <= 50), 0, xp.where((durations % 60).any(), 1, 60))
+    rounding = xp.where((unknown > 0) | robust, unit**2 / 12 / lengths.max(), 0)
+    return xp.stack([1e-8 * typical_time * xp.ones_like(ratio), xp.maximum(typical * ratio**2, rounding)], axis=1)
 
 
 def starting_links(
@@ -62,19 +84,40 @@ def starting_links(
         targets.append(np.c_[means, np.broadcast_to((variances / filled.sum(axis=1))[group_of, None], means.shape)])
     crossings = problem.crossings[np.concatenate(routes)]
     weight = np.tile(np.vstack(weights), 2)
-    target = np.vstack(targets)
-    floor = least.repeat(len(generators), axis=1)
-    transposed = crossings.T.tocsr()
-    links = floor.mean(axis=0) * np.ones_like(floor)
-    total = np.maximum(transposed @ weight, 1e-300)
-    for _ in range(_ROUNDS):
-        links = np.maximum(links * (transposed @ (weight * target / (crossings @ links))) / total, 2 * floor)
-    links = links.reshape(len(least), 2, -1).transpose(2, 0, 1).copy()
+    scatter = np.stack(
+        [rng.lognormal(0, 0.5, len(least)) if i else np.ones(len(least)) for i, rng in enumerate(generators)]
+    )
+    return matching_links(crossings.dot, crossings.T.tocsr().dot, weight, weight * np.vstack(targets), least, scatter)
+
+
+def matching_links(
+    along_routes: Callable, onto_links: Callable, weights: Any, weighted_targets: Any, least: Any, scatter: Any
+) -> Any:
+    """Link moments, shaped (start, link, 2), whose sums along routes near their targets, by Richardson–Lucy updates.
+
+    Weights and targets have a row for each route, and a column for each start's means and then for its variances.
+    `scatter` is shaped (start, link), and multiplies the variances.
+    """
+    xp = least.__array_namespace__()
+    floor = least.repeat(len(scatter), axis=1)
+    tiny = xp.finfo(floor.dtype).tiny
+    total = xp.maximum(onto_links(weights), tiny)
+
+    def update(_: Any, links: Any) -> Any:
+        return xp.maximum(
+            links * onto_links(weighted_targets / xp.maximum(along_routes(links), tiny)) / total, 2 * floor
+        )
+
+    links = floor.mean(axis=0) * xp.ones_like(floor)
+    if xp is np:
+        for turn in range(_ROUNDS):
+            links = update(turn, links)
+    else:
+        links = jax.lax.fori_loop(0, _ROUNDS, update, links)
+    means, variances = links.reshape(len(least), 2, -1).transpose(1, 2, 0)
     # A variance that starts far too small is slow to grow.
-    links[..., 1] = np.maximum(links[..., 1], 0.1 * np.median(links[..., 1]))
-    for start, rng in zip(links[1:], generators[1:], strict=True):
-        start[:, 1] = np.maximum(start[:, 1] * rng.lognormal(0, 0.5, len(least)), 2 * least[:, 1])
-    return links
+    variances = xp.maximum(variances, 0.1 * xp.median(variances))
+    return xp.stack([means, xp.maximum(variances * scatter, 2 * least[:, 1])], axis=-1)
 
 
 def _variances(groups: Groups, robust: bool) -> Float[np.ndarray, " group"]:
