@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jtomo.chains import devices
-from jtomo.chains.keys import chain_keys
+from jtomo.chains.keys import as_key, chain_keys
 from jtomo.chains.sampler import Sampler
 from jtomo.chains.variates import Stream
 
@@ -40,7 +40,7 @@ class Block(NamedTuple):
 def _run_block(
     sampler: Sampler, block: Block, chains: Int[Array, " chain"], state: PyTree, moments: Moments, ranked: bool
 ) -> tuple[PyTree, Moments, dict[str, Array]]:
-    streams = Stream.of(chain_keys(jax.random.wrap_key_data(jnp.asarray(block.key)), chains))
+    streams = Stream.of(chain_keys(as_key(block.key), chains))
 
     def step(number: Array, carry: tuple[PyTree, Moments]) -> tuple[PyTree, Moments]:
         state, (mean, squares) = carry

@@ -14,6 +14,7 @@ from jtomo.chains.blocks import MONITORED, Block, Moments, run_block
 from jtomo.chains.checkpoint import Progress
 from jtomo.chains.diagnostics import Cells
 from jtomo.chains.sampler import Sampler
+from jtomo.chains.variates import key_words
 
 _SECONDS_A_BLOCK = 0.5
 
@@ -24,7 +25,7 @@ class Ensemble:
     def __init__(self, progress: Progress, key: Key[Array, ""], slots: int, clock: Clock) -> None:
         self.progress = progress
         self.chains = len(progress.moments.mean)
-        self._key = np.asarray(jax.random.key_data(key))
+        self._key = np.asarray(key_words(key))
         self._slots = slots
         self._clock = clock
         self._mesh = devices.mesh_for(self.chains)

@@ -1,14 +1,14 @@
 """How many draws to keep, and whether a run fits in memory."""
 
 import math
-from contextlib import suppress
-from pathlib import Path
 
 import jax
 import psutil
 from jaxtyping import PyTree
 
-from jtomo.base.errors import InputError
+from jtomo.base import resources
+from jtomo.base.errors import InputError, option
+from jtomo.chains import devices
 
 # A run without a set number of draws keeps at most this many bytes, or more where that is too few for an interval.
 _USUAL_BYTES, _MOST_BYTES = 2**26, 2**29
@@ -35,11 +35,20 @@ def slots(draw_bytes: float, chains: int) -> int:
 
 
 def available() -> int:
-    """The bytes free on this host, or under its control group's limit."""
-    free = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
+    """The bytes that this process may still take. With several it is their least, so that all decide alike."""
+    free = min(psutil.virtual_memory().available, resources.memory_headroom())
+    if jax.process_count() > 1 and (place := resources.place_on_node()):
+        # Every task of a node gathers all the draws.
+        free /= place[1]
+    return int(-devices.largest(-free)[0])
+
+
+def _on_devices(chains: int) -> float:
+    """The bytes free on the devices that would share the chains, which get equal parts. A CPU reports no limit."""
+    mesh = devices.mesh_for(chains)
+    reports = [device.memory_stats() or {} for device in mesh.local_devices]
+    least = min(report.get("bytes_limit", math.inf) - report.get("bytes_in_use", 0) for report in reports)
+    return -devices.largest(-least)[0] * mesh.size
 
 
 def check(*, chains: int, draws: int, draw_bytes: float, state_bytes: float) -> None:
@@ -49,7 +58,7 @@ def check(*, chains: int, draws: int, draw_bytes: float, state_bytes: float) -> 
     free = available()
     needed = chains * (working + draws * kept)
     most_chains = free // (working + draws * kept)
-    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf) * jax.device_count()
+    on_device = _on_devices(chains)
     if chains * working > on_device:
         needed = chains * working
         free = on_device
@@ -57,7 +66,7 @@ def check(*, chains: int, draws: int, draw_bytes: float, state_bytes: float) -> 
     if needed <= free:
         return
     most_draws = (free / chains - working) // kept
-    fits = [f"--{name} {int(most)}" for name, most in (("chains", most_chains), ("draws", most_draws)) if most >= 1]
+    fits = [option(name, int(most)) for name, most in (("chains", most_chains), ("draws", most_draws)) if most >= 1]
     remedy = f"At most {' or '.join(fits)} would fit." if fits else "Ask for fewer chains and fewer draws."
     raise InputError(
         f"{chains:,} chains of {draws:,} draws need about {needed / 1e9:,.1f} GB of memory, "

@@ -13,6 +13,7 @@ from jtomo.base.errors import warning_if
 from jtomo.chains.run import Run
 from jtomo.chains.sampler import Sampler
 from jtomo.chains.settings import superchain_of
+from jtomo.chains.variates import KEY_KIND, key_words
 
 # NumPyro takes half a second to import, so it is loaded only once a kernel is needed.
 HMCState: TypeAlias = Any
@@ -48,10 +49,12 @@ class Nuts(Sampler):
 
     def step(self, keys: Key[Array, " chain"], state: HMCState) -> tuple[HMCState, Array]:
         def one(key: Array, state: HMCState) -> HMCState:
-            after = self._kernel(state.z)[1](state._replace(rng_key=jax.random.key_data(key)))
+            after = self._kernel(state.z)[1](state._replace(rng_key=key_words(key)))
             return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
-        state = jax.vmap(one)(keys, state)
+        # The state holds a key's bare data, which NumPyro reads as JAX's default kind.
+        with jax.default_prng_impl(KEY_KIND):
+            state = jax.vmap(one)(keys, state)
         return state, state.diverging
 
     def monitor(self, state: HMCState) -> Float[Array, "chain quantity"]:
@@ -80,7 +83,8 @@ class Nuts(Sampler):
 
 @jax.jit
 def _first_states(sampler: Nuts, positions: Float[Array, "superchain size"]) -> HMCState:
-    return jax.vmap(lambda position: sampler._kernel(position)[0])(positions)
+    with jax.default_prng_impl(KEY_KIND):
+        return jax.vmap(lambda position: sampler._kernel(position)[0])(positions)
 
 
 def divergence_warnings(run: Run) -> list[str]:

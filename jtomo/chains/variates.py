@@ -16,12 +16,20 @@ from jaxtyping import Array, Bool, Float, Key, UInt32
 
 from jtomo.chains.special import log_rising_excess
 
+KEY_KIND = "threefry2x32"
+
 
 def _mix(bits: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     """An invertible multiply-xorshift hash, with the low-bias constants that Wellons found."""
     bits = (bits ^ (bits >> 16)) * np.uint32(0x7FEB352D)
     bits = (bits ^ (bits >> 15)) * np.uint32(0x846CA68B)
     return bits ^ (bits >> 16)
+
+
+def key_words(keys: Array | np.ndarray) -> UInt32[Array, "*batch 2"]:
+    """64 bits from keys of any kind, or from their data. An rbg key has 128, whose halves are equal when it is new."""
+    words = jax.random.key_data(keys) if jnp.issubdtype(keys.dtype, jax.dtypes.prng_key) else jnp.asarray(keys)
+    return words[..., :2] ^ _mix(words[..., :2] ^ words[..., 2:]) if words.shape[-1:] == (4,) else words
 
 
 class Stream(NamedTuple):
@@ -32,11 +40,11 @@ class Stream(NamedTuple):
 
     @classmethod
     def of(cls, keys: Key[Array, " chain"]) -> Self:
-        words = jax.random.key_data(keys)
+        words = key_words(keys)
         return cls(words[:, 0], words[:, 1])
 
     def keys(self) -> Key[Array, " chain"]:
-        return jax.random.wrap_key_data(jnp.stack(self, axis=1), impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.stack(self, axis=1), impl=KEY_KIND)
 
     def fork(self, number: Array | int) -> Self:
         salt = (jnp.asarray(number).astype(jnp.uint32) + 1) * np.uint32(0x85EBCA6B)

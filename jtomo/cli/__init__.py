@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -9,6 +10,7 @@ from typing import Annotated
 import typer
 
 from jtomo.base.errors import InputError, options_spelled
+from jtomo.base.signals import deferred_interrupt
 from jtomo.cli.assign import assign
 from jtomo.cli.check import check
 from jtomo.cli.demo import demo
@@ -47,13 +49,19 @@ def _before(
     pass
 
 
+def _stop_at_once() -> None:
+    """Until a `Session` has something to save. An exception could be swallowed, or garbled, by an import under way."""
+    os.write(2, b"Stopped before there were results. Earlier ones are unchanged.\n")
+    os._exit(3)
+
+
 def main() -> None:
-    """Exit with 0 when done, 2 on bad input, and 3 with results that have not converged."""
+    """Exit with 0 when done, 2 on bad input, and 3 when stopped early or with results that have not converged."""
     # Importing and tracing make millions of objects that live on. Searching them for garbage costs a short run a second.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:
-        with options_spelled(as_flag):
+        with options_spelled(as_flag), deferred_interrupt(_stop_at_once):
             app(prog_name="jtomo")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -6,16 +6,16 @@ from typing import Any
 
 import jax
 
+from jtomo.base import resources
 from jtomo.base.errors import InputError
 
 
 def use_all_cores() -> None:
     """One CPU device for each core that this process may use, unless the user has chosen a number."""
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         try:
-            jax.config.update("jax_num_cpu_devices", cores)
+            jax.config.update("jax_num_cpu_devices", resources.cores())
         except RuntimeError:
             return  # JAX is already running, so this is a program that called the command, and it has chosen.
         # Every core has chains of its own, so splitting one operation between cores would only add waiting.
@@ -45,8 +45,10 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
     named: dict[str, Any] = (
         {"coordinator_bind_address": coordinator, "cluster_detection_method": "deactivate"} if coordinator else {}
     )
+    # JAX's preemption service would take SIGTERM for itself, and the run would go on until it was killed.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
-        jax.distributed.initialize(coordinator, processes, process_id, **named)
+        jax.distributed.initialize(coordinator, processes, process_id, resources.local_gpus(), **named)
     except ValueError as error:
         raise InputError(
             f"--distributed found no SLURM or MPI job ({error}). Start it with srun or mpirun, "

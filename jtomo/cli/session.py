@@ -1,18 +1,20 @@
 """What every command does round its own work: set JAX up, guard the inputs, write the results and exit."""
 
 import dataclasses
+import json
 import os
 import shutil
 import sys
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
 
-from jtomo.base import storage
+from jtomo.base import signals, storage
 from jtomo.base.errors import InputError
 from jtomo.base.files import staged
 from jtomo.base.result import Result
@@ -32,6 +34,12 @@ if TYPE_CHECKING:
 # An input with one of these names is refused before the work begins. Any other clash is caught before writing.
 _MAIN_TABLES = "route_means od_means route_flows od_flows link_flows forecast link_times route_times parameters"
 _HELPERS = "routes", "check"
+_EARLIER = "before_interruption"
+
+
+def _announce_stop() -> None:
+    with suppress(OSError):
+        os.write(2, b"Stopping as soon as there are results to write. Ctrl-C now quits without them.\n")
 
 
 class Session:
@@ -41,6 +49,7 @@ class Session:
         self.options = options
         self._began = time.perf_counter()
         self._writes = True
+        self._interrupted = False
         network = options.network if isinstance(options, OnNetwork) else None
         given = [split_part(path)[0] for path in (*inputs, network) if path is not None]
         self._inputs = [file for path in given for file in (path.iterdir() if path.is_dir() else [path])]
@@ -67,7 +76,8 @@ class Session:
         runtime.use_compilation_cache()
 
     def sampling(self, options: Running, samples_flows: bool = True) -> "Sampling":
-        """Start JAX, and give the settings for an estimator."""
+        """Start JAX, and give the settings for an estimator. From here on, a signal lets the run leave results."""
+        signals.respond_with(_announce_stop)
         from jtomo.chains import Sampling, devices
         from jtomo.cli import runtime
 
@@ -88,6 +98,11 @@ class Session:
         )
 
     def finish(self, result: Result, routes: Routes | None = None) -> None:
+        signals.respond_with(None, insistent=False)
+        if isinstance(self.options, Running) and not result.converged:
+            from jtomo.chains import devices
+
+            self._interrupted = bool(devices.largest(signals.interrupted())[0])
         if self._writes:
             self._write(result, routes)
             if not self.options.quiet:
@@ -112,6 +127,10 @@ class Session:
                 f"{options.out} held a result of `jtomo {earlier}`. Its files of the same names were replaced, and its "
                 "others are no part of this result. Give each job its own --out."
             )
+        if self._interrupted:
+            result.warnings.append("A signal interrupted the run, so these results are unfinished.")
+            if holds_an_estimate:
+                self._keep_finished_result(result)
         if self.network is not None and routes is not None:
             result.warnings.extend(mismatches(self.network, routes))
         with storage.replacing(options.out, keep=self._inputs), staged(options.out) as scratch:
@@ -126,6 +145,20 @@ class Session:
                 # The folder's summary belongs to an estimator's result, which must stay whole.
                 (scratch / "summary.json").rename(scratch / f"{job}_summary.json")
             self._protect(path.name for path in scratch.iterdir())
+
+    def _keep_finished_result(self, result: Result) -> None:
+        """Copy aside a converged result that an interrupted one is about to replace."""
+        out = self.options.out
+        if not json.loads((out / "summary.json").read_text(encoding="utf-8")).get("converged"):
+            return
+        folders = (out / f"{_EARLIER}_{number}" for number in count(1))
+        folder = next(folder for folder in folders if not folder.exists())
+        with staged(folder) as scratch:
+            files = [path.name for path in out.iterdir() if path.is_file()]
+            others = set(storage.foreign(out, files)) - {"summary.json", "draws.nc", "report.html"}
+            for name in set(files) - others:
+                shutil.copyfile(out / name, scratch / name)
+        result.warnings.append(f"The converged result that {out} held was kept in {folder}.")
 
     def _keep_foreign_files(self, result: Result, scratch: Path) -> None:
         """Copy aside the user's own files that have the names of this result's tables."""

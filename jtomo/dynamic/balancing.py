@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, listing, option
 from jtomo.dynamic.data.series import Series
 from jtomo.lattice.conflict import find_conflict
 from jtomo.lattice.tilt import Laws, tilt
@@ -42,7 +42,7 @@ def reconcile(series: Series) -> Series:
     warning = (
         f"The survey disagrees with the exact counts, by up to {np.nanmax(np.abs(survey - series.survey)):,.4g} on a "
         f"route, in period {listing(series.timeline.labels(np.array(sorted(changed))))}. It was scaled to meet them. "
-        "If the counts are at fault, give --count-error."
+        f"If the counts are at fault, give {option('count_error')}."
     )
     return replace(series, survey=survey, warnings=[*series.warnings, warning])
 
@@ -87,5 +87,5 @@ def _contradiction(series: Series, rows: Int[np.ndarray, " row"], change: float)
         zip(labels, names, strict=True),
         f"no flows can give the counts on link {listing(dict.fromkeys(names))} in period "
         f"{listing(dict.fromkeys(labels))}: they disagree by {change:,.6g}. Correct them, check the routes and lags, "
-        "or allow for errors with --count-error 0.05.",
+        f"or allow for errors with {option('count_error', 0.05)}.",
     )

@@ -18,6 +18,8 @@ from jtomo.dynamic.state_space.moments import Moments
 # A count is reported as an outlier once its error's variance has grown by this factor.
 _OUTLYING = 10.0
 _MOST_VALUES = 2**25
+# The number of the host's random stream for the biases.
+BIAS_PURPOSE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class Detectors:
         """The moments, with the uncertainty of the biases and of the shared error."""
         if self.bias is None:
             return moments
-        lasting, passing = self._shifts(self.bias, moments.mean, count_error, generator)
+        lasting, passing = self.shifts(self.bias, moments.mean, count_error, generator)
         return moments.widened(np.c_[lasting, passing.ravel()])
 
     def scatter(
@@ -66,11 +68,11 @@ class Detectors:
         """The draws, each with its own draw of the biases and of the shared error."""
         if self.bias is None:
             return draws
-        lasting, passing = self._shifts(self.bias, draws.mean(axis=(0, 1)), count_error, generator)
+        lasting, passing = self.shifts(self.bias, draws.mean(axis=(0, 1)), count_error, generator)
         biases = generator.normal(size=(*draws.shape[:2], lasting.shape[1])) @ lasting.T
         return draws + biases.reshape(draws.shape) + generator.normal(size=(*draws.shape[:3], 1)) * passing
 
-    def _shifts(
+    def shifts(
         self, bias: Bias, flows: Float[np.ndarray, "period route"], count_error: float, generator: np.random.Generator
     ) -> tuple[Float[np.ndarray, "cell source"], Float[np.ndarray, "period route"]]:
         """S such that the biases give the flows a covariance of S Sᵀ, and the effect of one sd of the shared error.

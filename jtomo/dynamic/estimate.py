@@ -3,27 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jtomo.base.counts import LONGEST_FORECAST, Learnable
-from jtomo.base.errors import check_choice, check_type, check_whole
+from jtomo.base.counts import Learnable
+from jtomo.base.errors import check_choice, option
 from jtomo.base.result import Result
 from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, host_generator
 from jtomo.chains.settings import SUPERCHAINS
-from jtomo.dynamic.balancing import reconcile
-from jtomo.dynamic.data.series import Series
-from jtomo.dynamic.detectors import Detectors
+from jtomo.dynamic.detectors import BIAS_PURPOSE, Detectors
 from jtomo.dynamic.identifiability import identify
 from jtomo.dynamic.inference.map import find_mode
-from jtomo.dynamic.inference.samplers import labelled, sample
+from jtomo.dynamic.inference.samplers import labelled, mode_for_sampling, sample
 from jtomo.dynamic.model import DynamicModel
+from jtomo.dynamic.preparation import check_options, prepare
 from jtomo.dynamic.problem import DynamicProblem
 from jtomo.dynamic.state_space import moments
 from jtomo.dynamic.state_space.layout import MOST_DEVIATIONS
 from jtomo.dynamic.tables import flow_tables, parameters_table
 
 _LIGHT_WORK = 5e6
-_BIAS_PURPOSE = 3
 
 
 @job
@@ -58,14 +56,13 @@ def estimate(
         forecast: How many coming periods to predict.
         level: The probability in each interval.
         sampling: Chains or starts, draws, time and checkpoints.
+
+    Returns:
+        The tables `route_flows`, `od_flows`, `link_flows`, `forecast`, `parameters`, `identification` and perhaps
+        `detectors`. The samplers add `draws`, shaped (chain, draw, ...).
     """
-    check_type("problem", problem, DynamicProblem, "Make one with jtomo.read_dynamic.")
+    check_options(problem, model, transition, season, forecast)
     check_choice("method", method, ("map", "gibbs", "nuts"))
-    check_choice("transition", transition, ("diagonal", "full", "historical"))
-    check_choice("model", model, ("relative", "paper"))
-    check_whole("forecast", forecast, 0, LONGEST_FORECAST)
-    if season is not None:
-        check_whole("season", season, 1, LONGEST_FORECAST)
     task = Task.begin(
         "dynamic",
         key,
@@ -81,13 +78,13 @@ def estimate(
         level=level,
     )
     held_out = task.hold_out(problem.counts)
-    series = reconcile(Series.of(replace(problem, counts=held_out.fitted), season, count_error, forecast))
+    problem = replace(problem, counts=held_out.fitted)
     # The first release took every count at its word.
-    detectors = Detectors.trusted(series) if task.resumes_released else Detectors.of(series, count_error == "learn")
+    trusted = task.resumes_released
+    dynamic_model, detectors = prepare(
+        problem, model, transition, noise, season, count_error, forecast, sampled=method != "map", trusted=trusted
+    )
     series = detectors.fitted
-    dynamic_model = DynamicModel.of(series, model, transition, noise, count_error, sampled=method != "map")
-    if detectors.bias is not None:
-        dynamic_model = dynamic_model.with_heavy_tails(detectors.bias.doubt)
     identification, unidentified = identify(series)
     outcome = (_fit_mode if method == "map" else _fit_draws)(task, dynamic_model, detectors)
     outcome.tables["link_flows"] = held_out.restore(outcome.tables["link_flows"])
@@ -101,7 +98,7 @@ def _fit_mode(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:
     starts = task.sampling.chains or (4 if model.work < _LIGHT_WORK else 2)
     model.check_memory(starts)
     mode = find_mode(task, model, starts, timed=True)
-    generator = host_generator(task.key, _BIAS_PURPOSE)
+    generator = host_generator(task.key, BIAS_PURPOSE)
     fit = detectors.widen(moments.at_mode(model, mode), float(mode.parameters.count_error), generator)
     tables = flow_tables(model, fit, detectors.read.counts, task.level)
     tables |= detectors.tables(model.inflation(mode.design), task.level)
@@ -110,11 +107,9 @@ def _fit_mode(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:
 
 
 def _fit_draws(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:
-    model.check_memory(task.sampling.chains or SUPERCHAINS)
-    # A sampler's mode must not depend on the clock, or a resumed run would differ from an unbroken one.
-    mode = find_mode(task, model, starts=2, timed=False)
+    mode = mode_for_sampling(task, model, task.sampling.chains or SUPERCHAINS)
     run = sample(task, model, mode)
-    generator = host_generator(task.key, _BIAS_PURPOSE)
+    generator = host_generator(task.key, BIAS_PURPOSE)
     flows = detectors.scatter(run.draws["flows"], float(mode.parameters.count_error), generator)
     run = replace(run, draws=run.draws | {"flows": flows})
     tables = flow_tables(model, moments.of_draws(flows), detectors.read.counts, task.level)
@@ -135,5 +130,7 @@ def _limits(model: DynamicModel) -> list[str]:
     if timeline.season > timeline.calendar.slots[-1] + 1:
         warnings.append("The series is shorter than one season, so the profile rests on neighbouring periods alone.")
     if model.prior.transition == "historical" and timeline.season == 1:
-        warnings.append("Without --season the historical flows are constant, so the transition is the identity.")
+        warnings.append(
+            f"Without {option('season')} the historical flows are constant, so the transition is the identity."
+        )
     return warnings

@@ -12,12 +12,12 @@ from jaxtyping import Float, Int
 from scipy import sparse, special
 
 from jtomo.base.counts import Learnable
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.chains import memory
 from jtomo.dynamic.data.profile import Profile, fit_profile, historical_flows, with_surges
 from jtomo.dynamic.data.series import Series
 from jtomo.dynamic.state_space.design import Design
-from jtomo.dynamic.state_space.layout import Layout, Steps, pass_cost
+from jtomo.dynamic.state_space.layout import StateLayout, Steps, pass_cost
 from jtomo.dynamic.state_space.parameters import Prior
 
 
@@ -33,12 +33,12 @@ class DynamicModel:
     series: Series
     relative: bool
     profile: Profile
-    layout: Layout
+    layout: StateLayout
     steps: Steps
     prior: Prior
     growth: Float[np.ndarray, "period route"]
     # As in `Bias`, if the counts' errors have heavy tails.
-    doubt: Float[np.ndarray, "period link"] | None = None
+    max_inflation: Float[np.ndarray, "period link"] | None = None
 
     @classmethod
     def of(
@@ -47,9 +47,11 @@ class DynamicModel:
         if noise != "learn" and (isinstance(noise, str) or not 0 < noise < np.inf):
             raise InputError(f"noise is {noise}. Give a positive variance, or learn.")
         if transition == "historical" and not series.surveyed.any():
-            raise InputError("A historical transition comes from past route flows. Give them with --survey.")
+            raise InputError(f"A historical transition comes from past route flows. Give them with {option('survey')}.")
         relative = model == "relative"
-        layout = Layout.of(series, relative, sampled or not relative or transition != "diagonal" or noise != "learn")
+        layout = StateLayout.of(
+            series, relative, sampled or not relative or transition != "diagonal" or noise != "learn"
+        )
         profile, growth = fit_profile(series), np.ones(series.survey.shape)
         # In the relative model the profile already carries these ratios, and F = I keeps them.
         if transition == "historical" and not relative:
@@ -67,9 +69,9 @@ class DynamicModel:
         )
         return cls(series, relative, profile, layout, Steps.of(series, layout), prior, growth)
 
-    def with_heavy_tails(self, doubt: Float[np.ndarray, "period link"]) -> Self:
+    def with_heavy_tails(self, max_inflation: Float[np.ndarray, "period link"]) -> Self:
         """The model for counts that may be wild, in traffic that may surge."""
-        return replace(self, doubt=doubt, profile=with_surges(self.series, self.profile))
+        return replace(self, max_inflation=max_inflation, profile=with_surges(self.series, self.profile))
 
     @property
     def work(self) -> float:
@@ -80,7 +82,7 @@ class DynamicModel:
 
     @property
     def heavy_tails(self) -> bool:
-        return self.doubt is not None
+        return self.max_inflation is not None
 
     @property
     def _dense(self) -> bool:
@@ -91,11 +93,12 @@ class DynamicModel:
         states = sum(self.layout.sizes)
         each = 8 * steps * ((2 + 3 * self._dense) * states**2 + 4 * width * (states + width))
         if (needed := (chains + 1) * each) > (free := memory.available()):
-            fewer = f"--chains {free // each - 1}, " if free // each > 1 else ""
+            fewer = f"{option('chains', free // each - 1)}, " if free // each > 1 else ""
             raise InputError(
                 f"{chains} chains over {states:,} states and {steps:,} steps need about {needed / 1e9:,.1f} GB of "
-                f"memory, and {free / 1e9:,.1f} GB is free. Use {fewer}fewer periods or routes, or --method map with "
-                "a diagonal transition and no lags, which needs no state for each route."
+                f"memory, and {free / 1e9:,.1f} GB is free. Use {fewer}fewer periods or routes, or "
+                f"{option('method', 'map')} with a diagonal transition and no lags, "
+                "which needs no state for each route."
             )
 
     @cached_property

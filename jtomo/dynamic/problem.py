@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jtomo.base.arrays import check_same_order
 from jtomo.base.counts import LARGEST_COUNT, Counts
 from jtomo.base.errors import InputError
+from jtomo.base.pytree import register
 from jtomo.base.routes import Routes
 from jtomo.dynamic.data.calendar import Calendar
 
@@ -24,6 +25,9 @@ class Lags(NamedTuple):
     lag: Int[np.ndarray, " entry"]
     slot: Int[np.ndarray, " entry"]
 
+    def equals(self, other: "Lags") -> bool:
+        return all(map(np.array_equal, self, other))
+
 
 NO_LAGS = Lags(*np.zeros((4, 0), np.int64))
 
@@ -35,6 +39,8 @@ class DynamicProblem:
     `counts` and `survey` have a row for each period of the `calendar`, with NaN for "not measured". `lags` number
     the links as `routes.links` does. `notes` are warnings from reading the data, which every result repeats.
     `prior` has each route's flow in no particular period, at any scale.
+
+    It is a pytree. The counts, the survey and the prior are its leaves; the routes, calendar and lags are static.
     """
 
     routes: Routes
@@ -63,8 +69,18 @@ class DynamicProblem:
     def from_arrays(
         cls, incidence: Any, counts: Any, survey: Any = None, lags: Any = None, sd: Any = None, prior: Any = None
     ) -> Self:
-        """A problem from a links-by-routes matrix, counts (period, link), a survey (period, route), lags (link, route)
-        and a prior (route). NaN means not measured, and a survey shorter than the counts covers their first periods.
+        """A problem from arrays, in which NaN means "not measured".
+
+        Args:
+            incidence: Shaped (link, route), dense or sparse.
+            counts: Shaped (period, link).
+            survey: Flows seen directly, shaped (period, route). One shorter than the counts covers their first periods.
+            lags: Whole periods from departure to passing, shaped (link, route).
+            sd: The standard deviation of the counts' errors, in any shape that broadcasts to theirs.
+            prior: Each route's flow in no particular period, at any scale, shaped (route,).
+
+        Returns:
+            The problem, with links numbered from 0 and periods from 1.
         """
         check_same_order(incidence, counts, survey, lags, sd)
         measured = Counts.from_array(counts, sd)
@@ -84,3 +100,6 @@ class DynamicProblem:
         link, route = routes.incidence().nonzero()
         lag = lags[np.array(routes.links, int)[link], route].astype(np.int64)
         return cls(routes, measured, calendar, seen, Lags(route, link, lag, np.full(len(lag), ALWAYS)), prior=prior)
+
+
+register(DynamicProblem, leaves=("counts", "survey", "prior"))

@@ -16,15 +16,23 @@ Matrix: TypeAlias = Float[Array, "*period rows columns"] | Diagonal
 
 
 class Gaussian(NamedTuple):
+    """A normal law of the state, or one for each period."""
+
     mean: Float[Array, "*period state"]
     covariance: Float[Array, "*period state state"]
 
 
 class StateSpace(NamedTuple):
-    """x_t = F x_{t−1} + N(0, Q) and y_t = H x_t + N(0, R), for t from 1 (Cho, Jou and Lan, equations 1 and 2).
+    """x_t = F x_{t−1} + N(0, Q) and y_t = H x_t + N(0, R), for t from 1 (Cho, Jou and Lan, 2008, equations 1 and 2).
 
-    `initial` is the law of x_0. Each matrix may have a first axis of periods, and each but H may be a `Diagonal`.
-    Covariances may be singular.
+    Each matrix may have a first axis of periods, and each but H may be a `Diagonal`. Covariances may be singular.
+
+    Attributes:
+        initial: The law of x_0.
+        transition: F, shaped (state, state).
+        transition_noise: Q, shaped (state, state).
+        observation: H, shaped (detector, state).
+        observation_noise: R, shaped (detector, detector). A variance of 0 makes an observation exact.
     """
 
     initial: Gaussian

@@ -1,4 +1,4 @@
-"""The simulation smoother of Durbin and Koopman: a draw from the prior, plus the smoothed mean of what it misses."""
+"""The simulation smoother of Durbin and Koopman (2002): a draw from the prior, plus the smoothed mean of what it misses."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,13 +8,23 @@ from jtomo.chains.keys import as_key
 from jtomo.chains.variates import Stream
 from jtomo.kalman.filtering import Innovation, predict, update
 from jtomo.kalman.model import Gaussian, StateSpace, apply, colour, join, split, transposed
-from jtomo.kalman.striding import best_stride, strided_pulls
+from jtomo.kalman.striding import best_stride, strided_smoothing_errors
 
 
 def sample(
     key: Key[Array, ""], model: StateSpace, observed: Float[Array, "period detector"]
 ) -> Float[Array, "period state"]:
-    """One whole trajectory, given all the observations."""
+    """One whole trajectory, given all the observations.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        observed: Shaped (period, detector), with NaN for "not observed". An exact observation that earlier ones imply
+            is left out unchecked: `log_likelihood` says whether it agrees with them.
+
+    Returns:
+        The states, shaped (period, state).
+    """
     (periods, detectors), (mean, covariance) = observed.shape, model.initial
     # Single precision resolves a variate far more finely than any Monte Carlo error, at a third of the cost.
     stream, states = Stream.of(as_key(key)[None]), len(mean)
@@ -44,14 +54,16 @@ def sample(
         return update(now, Gaussian(mean + shock, covariance), seen)
 
     def backward(score: Array, inputs: tuple) -> tuple[Array, Array]:
-        sliced, shock, news = inputs
+        sliced, shock, innovation = inputs
         now = join(model, sliced)
-        score += (news if stride > 1 else news.pull(score)) @ now.observation
+        score += (innovation if stride > 1 else innovation.smoothing_error(score)) @ now.observation
         return apply(transposed(now.transition), score), shock + apply(now.transition_noise, score)
 
     if stride > 1:
-        news = strided_pulls(model, observed - errors - run(mean + first, shocks) @ model.observation.T, stride)
+        innovation = strided_smoothing_errors(
+            model, observed - errors - run(mean + first, shocks) @ model.observation.T, stride
+        )
     else:
-        news = lax.scan(forward, Gaussian(mean + first, covariance), (varying, shocks, observed - errors))[1]
-    score, shocks = lax.scan(backward, jnp.zeros_like(mean), (varying, shocks, news), reverse=True)
+        innovation = lax.scan(forward, Gaussian(mean + first, covariance), (varying, shocks, observed - errors))[1]
+    score, shocks = lax.scan(backward, jnp.zeros_like(mean), (varying, shocks, innovation), reverse=True)
     return run(mean + first + covariance @ score, shocks)

@@ -12,7 +12,16 @@ from jtomo.kalman.model import Gaussian, StateSpace, apply, join, sandwich, spli
 
 
 def smooth(model: StateSpace, observed: Float[Array, "period detector"]) -> Gaussian:
-    """The law of each period's state, given all the observations. Under `jit`, unused covariances cost nothing."""
+    """The law of each period's state, given all the observations. Under `jit`, unused covariances cost nothing.
+
+    Args:
+        model: The model.
+        observed: Shaped (period, detector), with NaN for "not observed".
+
+    Returns:
+        `mean` (period, state) and `covariance` (period, state, state). The means are NaN if exact observations
+        contradict each other.
+    """
     varying = split(model, len(observed))
 
     def forward(state: Gaussian, inputs: tuple) -> tuple[Gaussian, tuple[Gaussian, Innovation]]:
@@ -29,9 +38,10 @@ def smooth(model: StateSpace, observed: Float[Array, "period detector"]) -> Gaus
         passed = information - whitened.T @ (innovation.gain.T @ information)
         information = passed - (passed @ innovation.gain - whitened.T) @ whitened
         back = transposed(now.transition)
-        earlier = apply(back, score + innovation.pull(score) @ now.observation), sandwich(back, information)
+        earlier = apply(back, score + innovation.smoothing_error(score) @ now.observation), sandwich(back, information)
         return earlier, Gaussian(mean, covariance)
 
     last, filtered = lax.scan(forward, model.initial, (varying, observed))
     nothing = jnp.zeros_like(last.mean), jnp.zeros_like(last.covariance)
-    return lax.scan(backward, nothing, (varying, filtered), reverse=True)[1]
+    states = lax.scan(backward, nothing, (varying, filtered), reverse=True)[1]
+    return states._replace(mean=jnp.where(filtered[1].contradicted.any(), jnp.nan, states.mean))

@@ -26,7 +26,7 @@ def best_stride(model: StateSpace, periods: int) -> int:
     return min((1, 2, 3, 4), key=cost)
 
 
-def strided_pulls(
+def strided_smoothing_errors(
     model: StateSpace, observed: Float[Array, "period detector"], stride: int
 ) -> Float[Array, "period detector"]:
     """Cov(y)⁻¹ y over all the periods, with 0 where y is missing."""
@@ -45,7 +45,7 @@ def strided_pulls(
         row = (matrix @ added_cross).at[:, -detectors:].add(error)
         rows.append(jnp.pad(row, ((0, 0), (0, (stride - 1 - period) * detectors))))
         views.append(views[-1] @ transition)
-    leap = jnp.linalg.matrix_power(transition, stride)
+    power = jnp.linalg.matrix_power(transition, stride)
     view = jnp.vstack(views[1:])
     added_lower = jnp.vstack(rows)
     noisy = jnp.tile(jnp.diagonal(error) > 0, stride)
@@ -53,14 +53,13 @@ def strided_pulls(
     def forward(state: Gaussian, seen: Array) -> tuple[Gaussian, Innovation]:
         cross = state.covariance @ view.T
         magnitude = view**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(added_lower)
-        ahead = Gaussian(leap @ state.mean, sandwich(leap, state.covariance) + added)
-        return condition(
-            ahead, seen - view @ state.mean, leap @ cross + added_cross, view @ cross + added_lower, magnitude, noisy
-        )
+        ahead = Gaussian(power @ state.mean, sandwich(power, state.covariance) + added)
+        surprise, spread = seen - view @ state.mean, view @ cross + added_lower
+        return condition(ahead, surprise, power @ cross + added_cross, spread, magnitude, jnp.abs(seen), noisy)
 
     def backward(score: Array, innovation: Innovation) -> tuple[Array, Array]:
-        pull = innovation.pull(score)
-        return score @ leap + pull @ view, pull
+        errors = innovation.smoothing_error(score)
+        return score @ power + errors @ view, errors
 
     stacked = jnp.pad(observed, ((0, -periods % stride), (0, 0)), constant_values=jnp.nan).reshape(-1, len(view))
     zero = jnp.zeros_like(model.initial.mean)

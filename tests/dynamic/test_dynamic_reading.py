@@ -124,7 +124,7 @@ def test_a_lag_for_one_period_of_departure_overrides_the_usual_one(write):
 
 def test_exact_counts_that_no_flows_can_give_are_refused_by_row(write):
     problem = jtomo.read_dynamic(ROUTES, write("counts.csv", COUNTS.replace("2,a,4", "2,a,11")))
-    with pytest.raises(jtomo.InputError, match=r"rows 4, 5: .* period 2: they disagree by 3\. .*--count-error"):
+    with pytest.raises(jtomo.InputError, match=r"rows 4, 5: .* period 2: they disagree by 3\. .*count_error=0.05"):
         reconcile(Series.of(problem, None, 0, 0))
     assert not reconcile(Series.of(problem, None, 0.1, 0)).warnings
 

@@ -161,3 +161,53 @@ def test_matrices_with_the_wrong_number_of_periods_are_refused():
 def test_the_engine_lowers_for_cuda(kind):
     lowered = jax.export.export(everything, platforms=["cuda"])(*random_case(kind)).mlir_module()
     assert "cusolver" in lowered and "callback" not in lowered
+
+
+def twice_counted(variance, dtype):
+    one = np.ones((1, 1), dtype)
+    initial = kalman.Gaussian(np.zeros(1, dtype), variance * one)
+    return kalman.StateSpace(initial, one, one, np.ones((2, 1), dtype), np.zeros((2, 2), dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exact_readings_that_contradict_each_other_have_no_likelihood(dtype):
+    model = twice_counted(1, dtype)
+    score = jax.jit(jax.value_and_grad(kalman.log_likelihood))
+    agreed, contradicted = (np.array([[0, 0], [1, second], [2, 2]], dtype) for second in (1, 50))
+    expected = stats.norm.logpdf([0, 1, 1], scale=[2**0.5, 1, 1]).sum()
+    for observed, likelihood in ((agreed, expected), (contradicted, -np.inf)):
+        value, gradient = score(model, observed)
+        assert value == pytest.approx(likelihood, abs=1e-3)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    assert jax.jit(kalman.step)(model, model.initial, contradicted[1])[1] == -np.inf
+    np.testing.assert_array_equal(kalman.filter(model, contradicted).mean[:, 0], [0, np.nan, np.nan])
+    assert np.isnan(kalman.smooth(model, contradicted).mean).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_any_redundant_counters_may_agree_at_any_scale_and_may_not_disagree(dtype):
+    generator, score = np.random.default_rng(0), jax.jit(kalman.log_likelihood)
+    for _ in range(200):
+        # Six counters of rank 3, with flows that may lie far out in the prior's tail.
+        matrix = generator.integers(1, 3, (6, 3)) @ (np.eye(3, STATES) + generator.integers(0, 2, (3, STATES)))
+        size, variance = 10 ** generator.uniform(0, 6), 10 ** generator.uniform(-2, 2, STATES)
+        initial = kalman.Gaussian(np.zeros(STATES), np.diag(variance))
+        model = kalman.StateSpace(initial, np.eye(STATES), np.diag(variance), matrix, np.zeros((6, 6)))
+        observed = size * generator.uniform(1, 2, (3, STATES)) @ matrix.T
+        model, observed = jax.tree.map(lambda values: values.astype(dtype), (model, observed))
+        assert np.isfinite(score(model, observed))
+        model.observation[5], observed[:, 5] = model.observation[0], observed[:, 0]
+        observed[1, 5] = 2 * observed[1, 0] + 100
+        assert score(model, observed) == -np.inf
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_constant_state_may_be_read_exactly_again_but_not_differently(dtype):
+    one = np.ones((1, 1), dtype)
+    model = kalman.StateSpace(kalman.Gaussian(0 * one[0], one), one, 0 * one, 0.3 * one, 0 * one)
+    score = jax.jit(kalman.log_likelihood)
+    for reading in np.linspace(0.1, 1, 20):
+        observed = np.full((8, 1), reading, dtype)
+        assert stats.norm.logpdf(reading, scale=0.3) - 1e-3 < score(model, observed) < np.inf
+        observed[1] = 50
+        assert score(model, observed) < -1e8

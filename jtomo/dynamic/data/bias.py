@@ -32,14 +32,14 @@ _MOST_ROUNDS = 40
 class Bias(NamedTuple):
     """The normal law of the log biases, and each detector's relative error over that of all of them.
 
-    `doubt` is the most by which the survey and conservation let each count's error variance be multiplied: 1 where
+    `max_inflation` is the most by which the survey and conservation let each count's error variance be multiplied: 1 where
     they bear the count out, and infinite where they cannot check it.
     """
 
     log: Float[np.ndarray, " link"]
     covariance: Float[np.ndarray, "link link"]
     noisiness: Float[np.ndarray, " link"]
-    doubt: Float[np.ndarray, "period link"]
+    max_inflation: Float[np.ndarray, "period link"]
 
     def estimates(self, level: float) -> Estimates:
         log = from_normal(self.log, np.sqrt(np.diag(self.covariance)), level)
@@ -75,7 +75,7 @@ def fit_bias(series: Series) -> Bias:
     log, spread = np.zeros(links), np.full(links, _USUAL_BIAS**2)
     covariance, weights = np.diag(spread), np.ones(len(link))
     common, errors, scale = _USUAL_ERROR**2, np.full(links, _USUAL_ERROR**2), _USUAL_BIAS**2
-    fitted, doubt = read, np.full(series.counts.shape, np.inf)
+    fitted, max_inflation = read, np.full(series.counts.shape, np.inf)
     for _ in range(_MOST_ROUNDS):
         corrected = read * np.exp(-log[link] * biased)
         grid = np.zeros(series.counts.shape)
@@ -83,24 +83,26 @@ def fit_bias(series: Series) -> Bias:
         base = error_base(series, grid)[period, link]
         variance = errors[link] * base**2 / weights + stated
         solve = splu(sparse.csc_array(free + sparse.diags_array(variance))).solve
-        pull = solve(corrected - known)
-        fitted = np.maximum(corrected - variance * pull, 0)
+        weighted_misses = solve(corrected - known)
+        fitted = np.maximum(corrected - variance * weighted_misses, 0)
         grid[period, link] = fitted
         surveyed = np.diff(rest.indptr) == 0
         steady = _above_noise(grid, series.measured, np.sqrt(errors))[period, link]
         slopes = readings * np.where(surveyed, fitted, steady)[:, None]
-        pulls = solve(slopes)
-        covariance = np.linalg.inv(slopes.T @ pulls + np.diag(1 / spread))
-        step = np.clip(covariance @ (slopes.T @ pull - log / spread), -0.5, 0.5)
+        weighted_slopes = solve(slopes)
+        covariance = np.linalg.inv(slopes.T @ weighted_slopes + np.diag(1 / spread))
+        step = np.clip(covariance @ (slopes.T @ weighted_misses - log / spread), -0.5, 0.5)
         log = log + step
 
         # The share of each error that can be seen, and its square after this step.
         precision = np.maximum(solve(probes)[rows, probe], 1e-12 / variance)
         visible = np.minimum(variance * precision, 1) * biased
-        squares = (variance * (pull - pulls @ step) / np.where(biased, base, 1)) ** 2 * biased
+        squares = (variance * (weighted_misses - weighted_slopes @ step) / np.where(biased, base, 1)) ** 2 * biased
         # How far the count's squared miss is beyond two sd of what the others imply, in its usual variances.
-        excess = np.maximum((pull - pulls @ step) ** 2 / precision - 4, 0) / (precision * variance * weights)
-        doubt[period, link] = np.where(visible > _CHECKED, 1 + excess, np.inf)
+        excess = np.maximum((weighted_misses - weighted_slopes @ step) ** 2 / precision - 4, 0) / (
+            precision * variance * weights
+        )
+        max_inflation[period, link] = np.where(visible > _CHECKED, 1 + excess, np.inf)
         weights = (TAIL + visible) / (TAIL + squares / errors[link])
         sums, seen_errors = np.bincount(link, weights * squares, links), np.bincount(link, visible, links)
         before = errors
@@ -116,7 +118,7 @@ def fit_bias(series: Series) -> Bias:
         if np.abs(step).max() < 1e-3 and np.abs(np.log(errors / before)).max() < 0.02:
             break
     learned = readings.any(axis=0)
-    return Bias(log, covariance * np.outer(learned, learned), np.sqrt(errors / common), doubt)
+    return Bias(log, covariance * np.outer(learned, learned), np.sqrt(errors / common), max_inflation)
 
 
 def shared_error(series: Series) -> Float[np.ndarray, " period"]:

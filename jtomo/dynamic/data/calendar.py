@@ -32,6 +32,9 @@ class Calendar:
         """The slots in a day, if the periods are stamps that divide it."""
         return DAY // self.step if self.unit == "microsecond" and DAY % self.step == 0 else None
 
+    def equals(self, other: "Calendar") -> bool:
+        return all(np.array_equal(value, getattr(other, name)) for name, value in vars(self).items())
+
     def label(self, slot: int) -> Any:
         """The data's own label, or else one written like the last before it."""
         before = max(int(np.searchsorted(self.slots, slot, side="right")) - 1, 0)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jtomo.base.errors import warning_if
+from jtomo.base.errors import option, warning_if
 from jtomo.chains import Task, devices
 from jtomo.chains.keys import host_generator
 from jtomo.dynamic.inference import lbfgs, tails
@@ -42,7 +42,7 @@ class Mode(NamedTuple):
 
 
 def find_mode(task: Task, model: DynamicModel, starts: int, timed: bool) -> Mode:
-    """The best of the climbs. If it is `timed`, it stops when the task's time is up."""
+    """The best of the L-BFGS runs. If it is `timed`, it stops when the task's time is up."""
     generator, clock = host_generator(task.key), task.clock
     positions = np.zeros((starts, model.prior.size))
     # Only shared parameters are scattered, so that routes which the data treat alike stay alike.
@@ -52,44 +52,45 @@ def find_mode(task: Task, model: DynamicModel, starts: int, timed: bool) -> Mode
         _smooth.lower(design, jax.device_get(_parameters(model.prior, positions[0]))).compile()
         devices.map_starts(lbfgs.advance, (design, model.prior), lbfgs.begin(positions))
 
-    def climb_from(positions: np.ndarray, design: Design, most: int) -> tuple[Mode, np.ndarray]:
-        climb, evaluations = lbfgs.begin(positions), 0
-        while evaluations < most and not climb.arrived.all():
-            climb = devices.map_starts(lbfgs.advance, (design, model.prior), climb)
+    def maximise(positions: np.ndarray, design: Design, most: int) -> tuple[Mode, np.ndarray]:
+        search, evaluations = lbfgs.begin(positions), 0
+        while evaluations < most and not search.converged.all():
+            search = devices.map_starts(lbfgs.advance, (design, model.prior), search)
             evaluations += 1
             if timed and task.out_of_time:
                 break
-        best = int(climb.loss.argmin())
-        ends = np.asarray(climb.position)
+        best = int(search.loss.argmin())
+        ends = np.asarray(search.position)
         parameters = jax.device_get(_parameters(model.prior, ends[best]))
-        details = {"starts": starts, "evaluations": evaluations, "log_posteriors": (-climb.loss).tolist()}
+        details = {"starts": starts, "evaluations": evaluations, "log_posteriors": (-search.loss).tolist()}
         smoothed = jax.device_get(_smooth(design, parameters))
         cause = "ran out of time" if timed and task.out_of_time else "did not settle"
-        warning = f"Not converged: the search for the mode {cause}. Try more --max-seconds, or --count-error."
+        remedy = f"Try more {option('max_seconds')}, or {option('count_error')}."
+        warning = f"Not converged: the search for the mode {cause}. {remedy}"
         return Mode(
-            design, ends[best], parameters, smoothed, details, warning_if(not climb.arrived[best], warning)
+            design, ends[best], parameters, smoothed, details, warning_if(not search.converged[best], warning)
         ), ends
 
     with clock.phase("sampling"):
         if model.heavy_tails:
             design = _reweighted(model, design, jax.device_get(_parameters(model.prior, positions[0])))
         if model.relative or model.heavy_tails:
-            mode, positions = climb_from(positions, design, _FIRST_EVALUATIONS)
+            mode, positions = maximise(positions, design, _FIRST_EVALUATIONS)
             design = model.design(_resized(model, mode.smoothed))
             if model.heavy_tails:
                 design = _reweighted(model, design, mode.parameters)
-        return climb_from(positions, design, _MOST_EVALUATIONS)[0]
+        return maximise(positions, design, _MOST_EVALUATIONS)[0]
 
 
 def _reweighted(model: DynamicModel, design: Design, parameters: Parameters) -> Design:
     """A wild count at first casts doubt on its neighbours too. Later rounds clear them."""
     base, places = model.steps.error_base, model.steps.count_places
-    doubt = np.full(base.shape, np.inf)
-    doubt.flat[places[places >= 0]] = np.asarray(model.doubt)[places >= 0]
+    max_inflation = np.full(base.shape, np.inf)
+    max_inflation.flat[places[places >= 0]] = np.asarray(model.max_inflation)[places >= 0]
     for _ in range(_REWEIGHTINGS):
         smoothed = jax.device_get(_smooth(design, parameters))
         factors = tails.corroborated(
-            tails.inflation(design, smoothed, float(parameters.count_error), base), doubt, base
+            tails.inflation(design, smoothed, float(parameters.count_error), base), max_inflation, base
         )
         design = eqx.tree_at(lambda design: design.error_base, design, base * np.sqrt(factors))
     return design

@@ -1,28 +1,29 @@
-"""`--method gibbs` and `--method nuts`: run chains from about the mode, and label their draws."""
+"""The methods `gibbs` and `nuts`: run chains from about the mode, and label their draws."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
+from jtomo.base.errors import option
 from jtomo.chains import Plan, Run, Task
 from jtomo.chains.keys import host_generator
 from jtomo.chains.nuts import Nuts, Target, divergence_warnings
 from jtomo.chains.run import posterior
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
-from jtomo.dynamic.inference.gibbs import DRAWN, Gibbs
+from jtomo.dynamic.inference.gibbs import DRAWN, Gibbs, State
 from jtomo.dynamic.inference.lbfgs import log_posterior
-from jtomo.dynamic.inference.map import Mode
+from jtomo.dynamic.inference.map import Mode, find_mode
 from jtomo.dynamic.model import DynamicModel
 from jtomo.dynamic.state_space.design import Design
 from jtomo.dynamic.state_space.parameters import SHARED, Prior
 
 _GIBBS_WARMUP, _NUTS_WARMUP = 200, 150
-_ADVICE = "Allow more time with --max-seconds and --resume, or use --method map."
 
 
 class Marginal(Target):
@@ -39,43 +40,83 @@ class Marginal(Target):
         return parameters._asdict() | {"flows": self.design.draw(key, parameters).flows}
 
 
+class Reporting(eqx.Module):
+    """Which parts of a draw are reported: the periods `shown` and `coming`, and the parameters that were `learned`."""
+
+    survey: Float[np.ndarray, "period route"]
+    surveyed: Bool[np.ndarray, "period route"]
+    shown: Int[np.ndarray, " shown"]
+    coming: Int[np.ndarray, " step"]
+    learned: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: DynamicModel) -> "Reporting":
+        series, prior = model.series, model.prior
+        learns = prior.transition != "historical", prior.noise is None, prior.count_error is None
+        learned = tuple(name for name, chosen in zip(DRAWN, learns, strict=True) if chosen)
+        timeline = series.timeline
+        return cls(np.nan_to_num(series.survey), series.surveyed, timeline.shown, timeline.coming, learned)
+
+    def variables(self, draws: dict[str, Any], where: Callable) -> dict[str, Any]:
+        """The draws under their public names, with any leading axes. `where` is NumPy's or JAX's."""
+        leading = (None,) * (draws["flows"].ndim - 2)
+        flows = where(self.surveyed[leading], self.survey[leading], draws["flows"])
+        variables = {"route_flow": flows[..., self.shown, :]}
+        if len(self.coming):
+            variables["forecast"] = flows[..., self.coming, :]
+        return variables | {name: draws[name] for name in self.learned}
+
+
+def mode_for_sampling(task: Task, model: DynamicModel, chains: int) -> Mode:
+    model.check_memory(chains)
+    # A sampler's mode must not depend on the clock, or a resumed run would differ from an unbroken one.
+    return find_mode(task, model, starts=2, timed=False)
+
+
+def build_gibbs(key: Key[Array, ""], model: DynamicModel, mode: Mode) -> tuple[Gibbs, Callable[[int], State]]:
+    """The kernel, and a function that gives its first state for a number of chains."""
+    scattered = jax.device_get(_parameters_of_each(model.prior, _scattered(key, mode)))
+    first = {name: getattr(scattered, name) for name in DRAWN}
+    first["flows"] = np.broadcast_to(mode.design.offset, (SUPERCHAINS, *mode.design.offset.shape))
+    return Gibbs(mode.design, model.prior, mode.parameters), _repeated(first)
+
+
 def sample(task: Task, model: DynamicModel, mode: Mode) -> Run:
-    positions = mode.position + host_generator(task.key, 1).normal(0, 0.5, (SUPERCHAINS, len(mode.position)))
     inputs = model.series.problem, task.options
+    advice = f"Allow more time with {option('max_seconds')} and {option('resume')}, or use {option('method', 'map')}."
     if task.options["method"] == "nuts":
         nuts = Nuts(Marginal(mode.design, model.prior), _NUTS_WARMUP)
         name = _namer(model, [f"shared parameter {number + 1}" for number in range(SHARED)], nuts=True)
-        plan = Plan(chains=SUPERCHAINS, warmup=(_NUTS_WARMUP,), name=name, inputs=inputs, advice=_ADVICE)
+        plan = Plan(chains=SUPERCHAINS, warmup=(_NUTS_WARMUP,), name=name, inputs=inputs, advice=advice)
         with task.clock.phase("compile"):
-            first = nuts.start(positions, SUPERCHAINS)
+            first = nuts.start(_scattered(task.key, mode), SUPERCHAINS)
         run = task.sample(nuts, _repeated(first), plan)
         return replace(run, warnings=run.warnings + divergence_warnings(run))
-    scattered = jax.device_get(_parameters_of_each(model.prior, positions))
-    first = {name: getattr(scattered, name) for name in DRAWN}
-    first["flows"] = np.broadcast_to(mode.design.offset, (SUPERCHAINS, *mode.design.offset.shape))
-    plan = Plan(chains=SUPERCHAINS, warmup=(_GIBBS_WARMUP,), name=_namer(model, []), inputs=inputs, advice=_ADVICE)
-    gibbs = Gibbs(mode.design, model.prior, mode.parameters)
-    return task.sample(gibbs, _repeated(first), plan)
+    plan = Plan(chains=SUPERCHAINS, warmup=(_GIBBS_WARMUP,), name=_namer(model, []), inputs=inputs, advice=advice)
+    return task.sample(*build_gibbs(task.key, model, mode), plan)
 
 
 def labelled(model: DynamicModel, run: Run) -> xr.Dataset:
-    series, timeline, draws = model.series, model.series.timeline, run.draws
-    flows = np.where(series.surveyed, series.survey, draws["flows"])
-    variables: dict[str, Any] = {"route_flow": (("period", "route"), flows[:, :, timeline.shown])}
-    if len(timeline.coming):
-        variables["forecast"] = ("step", "route"), flows[:, :, timeline.coming]
-    if model.prior.transition != "historical":
-        variables["transition"] = ("route", "source")[: draws["transition"].ndim - 2], draws["transition"]
-    if model.prior.noise is None:
-        variables["noise"] = ("route",), draws["noise"]
-    if model.prior.count_error is None:
-        variables["count_error"] = (), draws["count_error"]
+    series, timeline = model.series, model.series.timeline
+    axes = {
+        "route_flow": ("period", "route"),
+        "forecast": ("step", "route"),
+        "transition": ("route", "source"),
+        "noise": ("route",),
+        "count_error": (),
+    }
+    reported = Reporting.of(model).variables(run.draws, np.where)
+    variables: dict[str, Any] = {name: (axes[name][: draws.ndim - 2], draws) for name, draws in reported.items()}
     ids = series.problem.routes.ids
     steps = 1 + np.arange(len(timeline.coming))
     return posterior(variables, period=timeline.labels(timeline.shown), route=ids, source=ids, step=steps)
 
 
 _parameters_of_each = jax.jit(jax.vmap(Prior.parameters, (None, 0)))
+
+
+def _scattered(key: Key[Array, ""], mode: Mode) -> Float[np.ndarray, "superchain size"]:
+    return mode.position + host_generator(key, 1).normal(0, 0.5, (SUPERCHAINS, len(mode.position)))
 
 
 def _repeated(first: Any) -> Callable[[int], Any]:

@@ -41,14 +41,14 @@ def inflation(
 
 def corroborated(
     factors: Float[np.ndarray, "step width"],
-    doubt: Float[np.ndarray, "step width"],
+    max_inflation: Float[np.ndarray, "step width"],
     base: Float[np.ndarray, "step width"],
 ) -> Float[np.ndarray, "step width"]:
     """Traffic has heavy tails too, so counts that surprise the model together are believed.
 
-    A count that others check keeps within its `doubt`. Any other is judged against the median of its period.
+    A count that others check keeps within its `max_inflation`. Any other is judged against the median of its period.
     """
     ordered = np.sort(np.where(base > 0, factors, np.inf), axis=1)
     middle = np.maximum((base > 0).sum(axis=1, keepdims=True) - 1, 0) // 2
     beyond_others = factors / np.take_along_axis(ordered, middle, axis=1)
-    return np.minimum(factors, np.where(np.isfinite(doubt), doubt, np.maximum(beyond_others, 1)))
+    return np.minimum(factors, np.where(np.isfinite(max_inflation), max_inflation, np.maximum(beyond_others, 1)))

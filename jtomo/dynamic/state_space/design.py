@@ -154,10 +154,10 @@ class Design(eqx.Module):
         errors = jnp.sqrt(count_variance) * jax.random.normal(keys[2], count_variance.shape)
         left = self.values - jnp.einsum("swn,sn->sw", self.observation, states) - errors
         left = jnp.nan_to_num(left.ravel().at[row].add(-self.times * noise[cell])).reshape(*left.shape, 1)
-        pull = cho_solve((jnp.linalg.cholesky(model.observation_noise), True), left)[..., 0]
-        noise = noise.at[cell].add(variance[cell] * self.times * pull.ravel()[row])
+        weighted_misses = cho_solve((jnp.linalg.cholesky(model.observation_noise), True), left)[..., 0]
+        noise = noise.at[cell].add(variance[cell] * self.times * weighted_misses.ravel()[row])
         deviations = by_period[:, : self.sizes.deviations]
-        return Trajectory(deviations, flows + noise.reshape(flows.shape), errors + count_variance * pull)
+        return Trajectory(deviations, flows + noise.reshape(flows.shape), errors + count_variance * weighted_misses)
 
 
 def _weighted(parameters: Parameters, parts: Float[Array, "3 ..."]) -> Float[Array, "..."]:

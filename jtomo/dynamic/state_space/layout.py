@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class StateLayout:
     """The state's blocks.
 
     Attributes:
@@ -84,7 +84,7 @@ class Steps:
     count_places: Int[np.ndarray, "period link"]
 
     @classmethod
-    def of(cls, series: Series, layout: Layout) -> Self:
+    def of(cls, series: Series, layout: StateLayout) -> Self:
         periods, links = series.counts.shape
         routes = series.survey.shape[1]
         known, rest = series.known_part(series.crossings)
