@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jtomo import assignment, dynamic, flows, kalman, matrix, network, report, times
+    from jtomo import assignment, dynamic, flows, kalman, lattice, matrix, network, report, times
     from jtomo.base.errors import InputError
     from jtomo.base.result import Result
     from jtomo.base.routes import Routes
@@ -29,6 +29,7 @@ __all__ = [
     "dynamic",
     "flows",
     "kalman",
+    "lattice",
     "matrix",
     "network",
     "read_demand",

@@ -19,6 +19,7 @@ PAGE = (DATA.parent.parent / "docs/api.md").read_text(encoding="utf-8")
 PACKAGES = [
     "jtomo",
     *(f"jtomo.{name}" for name in ("flows", "matrix", "dynamic", "times", "kalman", "network", "assignment", "report")),
+    "jtomo.lattice",
 ]
 # What users get from a reader or from `from_arrays`, and do not construct.
 NOT_CONSTRUCTED = ("Problem", "Result", "InputError")

@@ -6,20 +6,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jtomo.chains.platform import by_platform
 from jtomo.chains.variates import Stream
 
 
 def total(values: Float[Array, "... chain"]) -> Float[Array, " chain"]:
-    """A sum for each chain, in a fixed order. `jnp.sum` orders its terms by how many chains share the device."""
+    """A sum for each chain, on a CPU in a fixed order. `jnp.sum` orders its terms by how many chains share the device."""
+
+    def in_order(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, jnp.zeros(len(terms), jnp.int32), 1)[0]
+
     terms = values.reshape(-1, values.shape[-1])
-    return jax.ops.segment_sum(terms, jnp.zeros(len(terms), jnp.int32), 1)[0]
+    return by_platform(terms, cpu=in_order, accelerator=lambda terms: terms.sum(axis=0, dtype=terms.dtype))
 
 
 def transform(matrix: Float[Array, "row column"], vectors: Float[Array, "column chain"]) -> Float[Array, "row chain"]:
-    """matrix @ vectors, in a fixed order."""
-    columns = matrix.T[..., None]
-    zeros = jnp.zeros((len(matrix), vectors.shape[1]), vectors.dtype)
-    return jax.lax.fori_loop(0, len(vectors), lambda i, sums: sums + columns[i] * vectors[i, None], zeros, unroll=8)
+    """matrix @ vectors, on a CPU in a fixed order."""
+
+    def in_order(matrix: Array, vectors: Array) -> Array:
+        columns = matrix.T[..., None]
+        zeros = jnp.zeros((len(matrix), vectors.shape[1]), vectors.dtype)
+        return jax.lax.fori_loop(0, len(vectors), lambda i, sums: sums + columns[i] * vectors[i, None], zeros, unroll=8)
+
+    def product(matrix: Array, vectors: Array) -> Array:
+        # A GPU's default keeps ten bits, which is too few for a Metropolis ratio.
+        return jnp.matmul(matrix, vectors, precision="highest")
+
+    return by_platform(matrix, vectors, cpu=in_order, accelerator=product)
 
 
 def random_walk(

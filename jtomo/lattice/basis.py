@@ -1,4 +1,4 @@
-"""Lattice bases (Hazelton, section 4.3): the busiest independent columns form the swap space for all the others."""
+"""Lattice bases (Hazelton, 2015, section 4.3): the busiest independent columns form the swap space for all the others."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -42,7 +42,7 @@ def swap_space(matrix: sparse.csc_array, order: Int[np.ndarray, " column"]) -> I
 def circuits(
     matrix: sparse.csc_array, basic: Int[np.ndarray, " rank"], free: Int[np.ndarray, " free"]
 ) -> tuple[sparse.csr_array, Bool[np.ndarray, " free"]]:
-    """A null vector for each free column (equation 12), and which of them had to be scaled up to be whole.
+    """A null vector for each free column (Hazelton, 2015, equation 12), and which of them had to be scaled up to be whole.
 
     A vector that no small scale makes whole is left out.
     """
@@ -70,7 +70,8 @@ def circuits(
 def basis_moves(matrix: sparse.csc_array, weight: Float[np.ndarray, " column"]) -> tuple[sparse.csr_array, np.ndarray]:
     """The moves of the greedy basis, and its swap space.
 
-    Scaled moves skip lattice points (section 6), so their columns also get moves from a swap space of smaller determinant.
+    Scaled moves skip lattice points (Hazelton, 2015, section 6), so their columns also get
+    moves from a swap space of smaller determinant.
     """
     order = np.argsort(-weight, kind="stable")
     basic = swap_space(matrix, order)

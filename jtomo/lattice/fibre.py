@@ -14,7 +14,8 @@ from jtomo.lattice.points import nearest_point, unpinned
 from jtomo.lattice.shorten import shorten
 from jtomo.lattice.tilt import Laws, tilt
 
-# Below this mean flow, a coordinate of the swap space is often at zero, where it blocks moves (Proposition 3).
+# Below this mean flow, a coordinate of the swap space is often at zero, where it blocks moves
+# (Hazelton, 2015, Proposition 3).
 _SLACK = 3.0
 _MOST_LISTED, _MOST_LISTED_COLUMNS = 50_000, 64
 _MOST_CONNECTED_COLUMNS = 512

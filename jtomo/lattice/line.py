@@ -83,6 +83,34 @@ def normal_sites(weights: Weights) -> tuple[Float[Array, "..."], Float[Array, ".
     )
 
 
+class _RootLogistic(NamedTuple):
+    """A law on the positions 0 to `width`: the square of a logistic variate, rounded. What falls past an end lands on it."""
+
+    location: Float[Array, "..."]
+    scale: Float[Array, "..."]
+    width: Float[Array, "..."]
+
+    def quantile(self, log_odds: Float[Array, "..."]) -> Float[Array, "..."]:
+        root = jnp.maximum(self.location + self.scale * log_odds, 0)
+        return jnp.minimum(jnp.round(root**2), self.width)
+
+    def mass(self, position: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """The chance of a position, as factor × exp(−exponent), which cannot underflow.
+
+        With σ the logistic function, it is σ(upper) − σ(lower) = σ(upper) σ(−lower) (1 − exp(lower − upper)).
+        """
+        lower_root = jnp.sqrt(jnp.maximum(position - 0.5, 0))
+        upper_root = jnp.sqrt(position + 0.5)
+        first, last = position <= 0, position >= self.width
+        lower = jnp.where(first, -jnp.inf, (lower_root - self.location) / self.scale)
+        upper = jnp.where(last, jnp.inf, (upper_root - self.location) / self.scale)
+        # This is upper − lower, without the cancellation.
+        interval = 1 / (self.scale * (upper_root + lower_root))
+        numerator = jnp.where(first | last, 1, _one_less_exp(interval))
+        denominator = (1 + jnp.exp(-jnp.abs(lower))) * (1 + jnp.exp(-jnp.abs(upper)))
+        return numerator / denominator, jnp.maximum(lower, 0) + jnp.maximum(-upper, 0)
+
+
 def fitted_proposal(
     line: Line, dispersion: Float[Array, "..."] | float, choice: Float[Array, "..."], uniform: Float[Array, "..."]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -94,33 +122,36 @@ def fitted_proposal(
     """
     low, high, centre, variance = line
     width, sd = high - low, jnp.sqrt(variance)
+
+    # Positions count from the end that is nearer to the centre. A centre past that end is brought just inside it.
     from_low = centre - low <= high - centre
-    here = jnp.where(from_low, -low, high)
-    distance = jnp.maximum(jnp.minimum(centre - low, high - centre), variance / (2 * (1 + dispersion + sd)))
-    spread = jnp.maximum(variance / (4 * distance), 0.04 / (distance + 0.5))
-    location = jnp.sqrt(jnp.maximum(distance - spread, 0))
-    scale = _LOGISTIC_SCALE * jnp.sqrt(spread)
-    scale = jnp.where(choice > 1 - _WIDE_SHARE, _WIDER * scale, scale)
+    current = jnp.where(from_low, -low, high)
+    least_mean = variance / (2 * (1 + dispersion + sd))
+    mean = jnp.maximum(jnp.minimum(centre - low, high - centre), least_mean)
 
-    def mass(position: Array) -> tuple[Array, Array]:
-        """The chance of proposing a position, as factor × exp(−depth), which cannot underflow."""
-        bottom = jnp.sqrt(jnp.maximum(position - 0.5, 0))
-        top = jnp.sqrt(position + 0.5)
-        first, last = position <= 0, position >= width
-        lower = jnp.where(first, -jnp.inf, (bottom - location) / scale)
-        upper = jnp.where(last, jnp.inf, (top - location) / scale)
-        gap = jnp.where(first | last, 1, _one_less_exp(1 / (scale * (top + bottom))))
-        factor = gap / ((1 + jnp.exp(-jnp.abs(lower))) * (1 + jnp.exp(-jnp.abs(upper))))
-        return factor, jnp.maximum(lower, 0) + jnp.maximum(-upper, 0)
+    # The moments of the position's square root, by the delta method. The floor keeps the neighbours within reach.
+    root_variance = jnp.maximum(variance / (4 * mean), 0.04 / (mean + 0.5))
+    root_mean = jnp.sqrt(jnp.maximum(mean - root_variance, 0))
+    scale = _LOGISTIC_SCALE * jnp.sqrt(root_variance)
+    is_wide = choice > 1 - _WIDE_SHARE
+    law = _RootLogistic(root_mean, jnp.where(is_wide, _WIDER * scale, scale), width)
 
-    walks = choice < _WALK_SHARE
-    reach = jnp.where(jnp.isfinite(width), width, 8 * (distance + sd + dispersion)) + 1
-    logarithm = jnp.log(jnp.where(walks, reach, uniform / (1 - uniform)))
-    there = jnp.minimum(jnp.round(jnp.maximum(location + scale * logarithm, 0) ** 2), width)
-    (back, back_depth), (forth, forth_depth) = mass(here), mass(there)
-    stride = jnp.floor(jnp.exp(uniform * logarithm)) * jnp.where(choice < _WALK_SHARE / 2, 1, -1)
-    step = jnp.where(walks, stride, jnp.where(from_low, there - here, here - there))
-    return step, jnp.where(walks, 0, jnp.log(back / forth) + forth_depth - back_depth)
+    # A move is either a walk or a draw from that law, so one logarithm serves both.
+    is_walk = choice < _WALK_SHARE
+    longest_walk = jnp.where(jnp.isfinite(width), width, 8 * (mean + sd + dispersion)) + 1
+    logarithm = jnp.log(jnp.where(is_walk, longest_walk, uniform / (1 - uniform)))
+
+    # The independence proposal, and its Hastings ratio.
+    proposed = law.quantile(logarithm)
+    fitted_step = jnp.where(from_low, proposed - current, current - proposed)
+    back, back_exponent = law.mass(current)
+    forth, forth_exponent = law.mass(proposed)
+    log_hastings = jnp.log(back / forth) + forth_exponent - back_exponent
+
+    # The walk has a log-uniform length and either sign, so it is symmetric.
+    walk_length = jnp.floor(jnp.exp(uniform * logarithm))
+    walk_step = walk_length * jnp.where(choice < _WALK_SHARE / 2, 1, -1)
+    return jnp.where(is_walk, walk_step, fitted_step), jnp.where(is_walk, 0, log_hastings)
 
 
 def _one_less_exp(value: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -131,7 +162,7 @@ def _one_less_exp(value: Float[Array, "..."]) -> Float[Array, "..."]:
 def uniform_proposal(
     line: Line, dispersion: Float[Array, "..."] | float, choice: Float[Array, "..."], uniform: Float[Array, "..."]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """The published proposal: any feasible step, with equal chance. A line without an end has no such law."""
+    """Hazelton's (2015) proposal: any feasible step, with equal chance. A line without an end has no such law."""
     fitted, correction = fitted_proposal(line, dispersion, choice, uniform)
     bounded = jnp.isfinite(line.high)
     step = line.low + jnp.floor(uniform * (line.high - line.low + 1))

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jtomo.lattice.fibre import Fibre
-from jtomo.lattice.schedule import Layout, Schedule, choose_layout, pack
+from jtomo.lattice.schedule import Schedule, ScheduleShape, choose_layout, pack
 from jtomo.lattice.shorten import shorten
 
 _USUAL_JUMP, _SHORT = 5.0, 10
@@ -25,7 +25,7 @@ class FibreProduct:
         weight: Float[np.ndarray, " coordinate"],
         jump: float,
         visited: Int[np.ndarray, "point coordinate"],
-        layout: Layout | None = None,
+        layout: ScheduleShape | None = None,
         constant: Bool[np.ndarray, " coordinate"] | None = None,
     ) -> Schedule:
         """Adapted moves, in `layout` if they fit. Coordinates that were `constant` get moves of their own if blocked."""
@@ -43,7 +43,7 @@ class FibreProduct:
         main, reserve = _side_by_side(main), _side_by_side(reserve)
         return pack(main, reserve, layout or choose_layout(main), tight)
 
-    def layout(self, weight: Float[np.ndarray, " column"]) -> Layout:
+    def layout(self, weight: Float[np.ndarray, " column"]) -> ScheduleShape:
         """A layout for flows of about these sizes in every fibre, whatever the totals are."""
         matrix = max((fibre.matrix for fibre in self.fibres), key=lambda matrix: matrix.nnz)
         moves = shorten(Fibre(matrix, np.ones(matrix.shape[0])).basis(weight), weight, _USUAL_JUMP)

@@ -12,12 +12,15 @@ _RESERVE_SHARE = {False: 0.05, True: 0.5}
 _MOST_ENTRIES = 4096
 
 
-class Layout(NamedTuple):
+class ScheduleShape(NamedTuple):
     """Room for `rounds` rounds, each of up to `moves` moves with `entries` coordinates between them."""
 
     rounds: int
     moves: int
     entries: int
+
+
+Layout = ScheduleShape  # The name that other packages import.
 
 
 class Schedule(eqx.Module):
@@ -35,8 +38,8 @@ class Schedule(eqx.Module):
     width: int = eqx.field(static=True)
 
     @property
-    def layout(self) -> Layout:
-        return Layout(len(self.coordinates), self.width, self.coordinates.shape[1])
+    def layout(self) -> ScheduleShape:
+        return ScheduleShape(len(self.coordinates), self.width, self.coordinates.shape[1])
 
     def moves(self, size: int) -> sparse.csr_array:
         """The moves as the rows of a matrix with `size` columns."""
@@ -46,19 +49,19 @@ class Schedule(eqx.Module):
         return sparse.csr_array((values, (rows, self.coordinates[used])), (len(distinct), size))
 
 
-def choose_layout(moves: sparse.csr_array) -> Layout:
+def choose_layout(moves: sparse.csr_array) -> ScheduleShape:
     """A shape that these moves, and others like them, will fill well."""
     lengths = np.diff(moves.indptr)
     if not len(lengths):
-        return Layout(64, 1, 8)
+        return ScheduleShape(64, 1, 8)
     # The busiest coordinate needs a round for each of its moves, which caps how many moves a round can average.
     abreast = 0.8 * len(lengths) / np.bincount(moves.indices).max()
     entries = _round_up(max(1.3 * lengths.max(), min(abreast * lengths.mean(), _MOST_ENTRIES), 8), 4)
     width = max(round(entries / lengths.mean()), 1)
-    return Layout(_round_up(12 * len(lengths) / min(abreast, width) + 128, 128), width, entries)
+    return ScheduleShape(_round_up(12 * len(lengths) / min(abreast, width) + 128, 128), width, entries)
 
 
-def pack(main: sparse.csr_array, reserve: sparse.csr_array, layout: Layout, tight: bool) -> Schedule:
+def pack(main: sparse.csr_array, reserve: sparse.csr_array, layout: ScheduleShape, tight: bool) -> Schedule:
     """Pack moves in `layout`, which grows only if they cannot fit. `tight` says that the main moves are often blocked."""
     longest = max(np.diff(moves.indptr).max(initial=0) for moves in (main, reserve))
     layout = layout if longest <= layout.entries else layout._replace(entries=_round_up(1.2 * longest, 4))
@@ -75,7 +78,7 @@ def _round_up(value: float, unit: int) -> int:
     return unit * int(np.ceil(value / unit))
 
 
-def _empty(rounds: int, layout: Layout, size: int) -> Int[np.ndarray, "3 round entry"]:
+def _empty(rounds: int, layout: ScheduleShape, size: int) -> Int[np.ndarray, "3 round entry"]:
     """Unused entries point past the last coordinate and the last move, so that what they write is dropped."""
     arrays = np.zeros((3, rounds, layout.entries), np.int32)
     arrays[0] = size + np.arange(layout.entries)
@@ -83,7 +86,7 @@ def _empty(rounds: int, layout: Layout, size: int) -> Int[np.ndarray, "3 round e
     return arrays
 
 
-def _first_fit(moves: sparse.csr_array, layout: Layout) -> Int[np.ndarray, "3 round entry"]:
+def _first_fit(moves: sparse.csr_array, layout: ScheduleShape) -> Int[np.ndarray, "3 round entry"]:
     """Put each move in the earliest round that has room, and none of its coordinates. Sets of rounds are bit masks."""
     lengths = np.diff(moves.indptr)
     indices = moves.indices.tolist()

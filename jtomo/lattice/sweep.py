@@ -1,8 +1,7 @@
-"""One sweep of Metropolis moves through a schedule, on all chains at once."""
+"""One sweep of Metropolis moves through a schedule, on all chains at once (Hazelton, 2015, section 3.2)."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -10,12 +9,7 @@ from jtomo.chains.variates import Stream
 from jtomo.lattice import line
 from jtomo.lattice.line import Line, Weights
 from jtomo.lattice.schedule import Schedule
-
-
-def settled(values: Float[Array, "row chain"]) -> Float[Array, "row chain"]:
-    """The same values, written to memory. XLA's CPU backend would otherwise work them out again for each use, and it
-    drops `optimization_barrier` before it decides."""
-    return jax.ops.segment_sum(values, jnp.arange(len(values)), len(values), unique_indices=True)
+from jtomo.lattice.segments import feasible_steps, settled, sum_by_move
 
 
 def sweep(
@@ -30,7 +24,6 @@ def sweep(
     dtype = weights.mean.dtype
     schedule, weights = jax.tree.map(jnp.asarray, (schedule, weights))
     sites, width = line.normal_sites(weights), schedule.width
-    bits = np.array(np.inf, dtype).view(f"i{dtype.itemsize}")
 
     def take_round(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         points, moved = carry
@@ -44,26 +37,18 @@ def sweep(
             return array if len(array) == 1 else array.at[at].get(mode="clip")
 
         def by_move(values: Float[Array, "entry #chain"]) -> Float[Array, "move #chain"]:
-            return jax.ops.segment_sum(values, owners, width)
+            return sum_by_move(values, owners, width)
 
         value, local, (slope, precision) = jax.tree.map(rows, (points, weights, sites))
-        # Non-negative floats sort like their bits, and a minimum of integers is several times quicker on a CPU.
-        room = lax.bitcast_convert_type(jnp.abs(jnp.floor(value / jnp.maximum(jnp.abs(direction), 1))), bits.dtype)
-        ends = (
-            jnp.full((2 * width, value.shape[1]), bits)
-            .at[owners * (1 + (signed == 0)) + width * (signed < 0)]
-            .min(room, mode="drop")
-        )
-        ends = lax.bitcast_convert_type(ends, dtype)
-        low, high = -ends[:width], ends[width:]
+        low, high = feasible_steps(value, signed, owners, width)
         variance = 1 / jnp.maximum(by_move(direction**2 * precision), 1e-30)
-        pull = by_move(direction * (slope + precision * (local.anchor - value)))
+        gradient = by_move(direction * (slope + precision * (local.anchor - value)))
         dispersion = 0.0 if local.dispersion is None else local.dispersion
         if local.dispersion is not None and len(local.dispersion) > 1:
             dispersion = by_move(dispersion * precision) * variance
         choice, uniform, threshold = stream.uniform((3, width), dtype, turn)
         step, correction = line.PROPOSALS[proposal](
-            Line(low, high, pull * variance, variance), dispersion, choice, uniform
+            Line(low, high, gradient * variance, variance), dispersion, choice, uniform
         )
         step = jnp.where((low <= step) & (step <= high) & jnp.isfinite(low), step, 0)
         change = settled(direction * rows(settled(step), owners))

@@ -18,8 +18,8 @@ from jtomo.chains.variates import Stream
 from jtomo.flows.mcmc.route_split import SMALLEST
 from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.line import Weights, log_ratio
-from jtomo.lattice.schedule import Layout, Schedule, choose_layout, pack
-from jtomo.lattice.sweep import settled
+from jtomo.lattice.schedule import Schedule, ScheduleShape, choose_layout, pack
+from jtomo.lattice.segments import settled, sum_by_move
 
 
 class Biased(NamedTuple):
@@ -30,7 +30,7 @@ class Biased(NamedTuple):
 
 
 def shift_schedule(
-    matrix: sparse.csr_array, weight: Float[np.ndarray, " coordinate"], layout: Layout | None
+    matrix: sparse.csr_array, weight: Float[np.ndarray, " coordinate"], layout: ScheduleShape | None
 ) -> Schedule:
     """Moves that keep every count, whichever links a period has counted."""
     moves = Fibre(matrix, np.ones(matrix.shape[0])).basis(weight)
@@ -69,7 +69,7 @@ def shift(
             array.at[groups].get(mode="clip") for array in (*state, shape, rates, precision)
         )
         sign, size, threshold = stream.uniform((3, schedule.width), flows.dtype, index)
-        reach = 2 + 2 * lax.rsqrt(jax.ops.segment_sum(direction**2 * precisions, owners, schedule.width) + 1e-20)
+        reach = 2 + 2 * lax.rsqrt(sum_by_move(direction**2 * precisions, owners, schedule.width) + 1e-20)
         step = settled(jnp.floor(reach ** jnp.sqrt(size)) * jnp.where(sign < 0.5, 1, -1))
         change = wanted = settled(direction * step.at[owners].get(mode="clip"))
         means = jnp.maximum(jnp.exp(logs), SMALLEST)
@@ -94,8 +94,8 @@ def shift(
             own, terms = jnp.where(is_volume, on_bias, own), jnp.where(is_volume[:, None], 0, terms)
             changes = jnp.where(is_volume[:, None], measured * wanted[:, None], changes)
             new_logs = jnp.where(is_volume, logs - wanted, new_logs)
-        gain = jax.ops.segment_sum(own, owners, schedule.width)
-        gain += jax.ops.segment_sum(terms.reshape(-1, terms.shape[-1]), owners.repeat(terms.shape[1]), schedule.width)
+        gain = sum_by_move(own, owners, schedule.width)
+        gain += sum_by_move(terms.reshape(-1, terms.shape[-1]), owners.repeat(terms.shape[1]), schedule.width)
         taken = settled((jnp.log(threshold) < gain).astype(flows.dtype)).at[owners].get(mode="clip")
         updates = values + taken[:, None] * changes, jnp.where(taken > 0, new_logs, logs)
         return tuple(

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jtomo.base.arrays import AnyArray
+from jtomo.chains.platform import by_platform
 from jtomo.chains.variates import Stream, binomial
 
 
@@ -44,9 +45,8 @@ class Splitter(eqx.Module):
         def climb(sums: Array, fork: Array) -> tuple[Array, None]:
             return sums.at[fork[0]].set(jnp.logaddexp(sums[fork[1]], sums[fork[2]])), None
 
-        sums = (
-            jnp.zeros((self.nodes, *log_weights.shape[1:]), log_weights.dtype).at[: len(log_weights)].set(log_weights)
-        )
+        inner = jnp.zeros((self.nodes - len(log_weights), *log_weights.shape[1:]), log_weights.dtype)
+        sums = jnp.concatenate([log_weights, inner])
         return lax.scan(climb, sums, self.forks)[0]
 
     def split(
@@ -58,7 +58,11 @@ class Splitter(eqx.Module):
             drawn = binomial(
                 stream.fork(number), trials, jnp.broadcast_to(log_sums[left] - log_sums[right], trials.shape)
             )
-            return flows.at[left].set(drawn).at[right].set(trials - drawn), None
+            rest = trials - drawn
+            return by_platform(
+                cpu=lambda: flows.at[left].set(drawn).at[right].set(rest),
+                accelerator=lambda: flows.at[jnp.concatenate([left, right])].set(jnp.concatenate([drawn, rest])),
+            ), None
 
         flows = jnp.zeros((self.nodes, *totals.shape[1:]), totals.dtype).at[self.roots].set(totals)
         return lax.scan(descend, flows, (jnp.arange(len(self.forks)), self.forks), reverse=True)[0]
