@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jtomo.chains.keys import Seed, as_key
@@ -41,9 +40,5 @@ def simulate(
         `trips`, shaped (origin, destination); its `departures` and `arrivals`; and `converged`, as for `gravity`.
     """
     expected = gravity(costs, departures, arrivals, parameters, deterrence)
-    # JAX draws Poisson numbers only from Threefry keys, whatever kind of key it is given.
-    bits = jax.random.bits(as_key(key), (2,), jnp.uint32)
-    trips = jax.random.poisson(
-        jax.random.wrap_key_data(bits, impl="threefry2x32"), jax.lax.stop_gradient(expected.trips)
-    )
+    trips = jax.random.poisson(as_key(key), jax.lax.stop_gradient(expected.trips))
     return SimulatedMatrix(trips, trips.sum(axis=1), trips.sum(axis=0), expected.converged)

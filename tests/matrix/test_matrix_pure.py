@@ -31,7 +31,7 @@ def test_traced_fits_agree_with_the_command():
     ("function", "point"),
     [
         (lambda survey: matrix.calibrate(COSTS, *TOTALS, survey=survey).parameters[0], SURVEY),
-        (lambda counts: matrix.joint_mode(counts, *TOTALS).trips[0, 1], SURVEY * (SURVEY > 2)),
+        (lambda counts: matrix.joint_mode(counts, *TOTALS).trips[0, 1], SURVEY),
     ],
 )
 def test_implicit_gradients_match_finite_differences(function, point):
@@ -39,6 +39,21 @@ def test_implicit_gradients_match_finite_differences(function, point):
     batch = np.stack([point + step * direction for step in (0, 1e-3, -1e-3)])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(function)))(batch)
     assert np.vdot(gradients[0], direction) == pytest.approx(float(values[1] - values[2]) / 2e-3, rel=1e-4)
+
+
+def test_the_joint_modes_gradient_holds_where_pairs_have_no_counts():
+    # One such pair ends at zero, and one just above. That is approached so slowly that the oracle needs many passes.
+    counts = SURVEY * (SURVEY > 2)
+    direction = counts * np.random.default_rng(0).normal(size=counts.shape)
+    both, trips = np.stack([counts + 1e-4 * direction, counts - 1e-4 * direction]), 1.0
+    columns = 1.0
+    for _ in range(60_000):
+        seed = trips + both
+        rows = TOTALS[0][:, None] / (seed * columns).sum(axis=2, keepdims=True)
+        columns = TOTALS[1] / (rows * seed).sum(axis=1, keepdims=True)
+        trips = rows * seed * columns
+    change = jax.jvp(lambda own: matrix.joint_mode(own, *TOTALS).trips, (counts,), (direction,))[1]
+    np.testing.assert_allclose(change, (trips[0] - trips[1]) / 2e-4, rtol=1e-4, atol=1e-8)
 
 
 def test_the_likelihood_is_poissons_at_the_best_zone_factors():
