@@ -53,7 +53,7 @@ def far_apart(points: Points, first: int | np.integer, number: int) -> Int[np.nd
         if not distance.any():
             break
         chosen.append(distance.argmax())
-    return np.resize(chosen, number)
+    return np.resize(np.array(chosen), number)
 
 
 def _explore(region: Region, densities: Densities, seeds: Points, generator: np.random.Generator) -> tuple[Points, int]:
