@@ -11,6 +11,7 @@ from jaxtyping import Array, Key, PyTree
 
 from jtomo.base.clock import Clock
 from jtomo.base.errors import listing
+from jtomo.base.signals import deferred_interrupt
 from jtomo.chains import checkpoint, devices, memory
 from jtomo.chains.blocks import MONITORED, Moments
 from jtomo.chains.checkpoint import Progress
@@ -20,7 +21,7 @@ from jtomo.chains.keys import seed_of
 from jtomo.chains.run import Run
 from jtomo.chains.sampler import Pilot, Sampler
 from jtomo.chains.settings import SUPERCHAINS, Plan, Sampling
-from jtomo.chains.watch import deferred_interrupt, progress_bar
+from jtomo.chains.watch import progress_bar
 
 _BATCHES = 8
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0

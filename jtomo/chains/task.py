@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Key, PyTree
 
+from jtomo.base import signals
 from jtomo.base.clock import Clock
 from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError, check_type
@@ -58,8 +59,9 @@ class Task:
 
     @property
     def out_of_time(self) -> bool:
-        """The same answer on every host."""
-        return devices.largest(self.clock.elapsed)[0] > self.sampling.time_limit
+        """Whether the time is up, or the command has been told to stop. Every host gets the same answer."""
+        elapsed, interrupted = devices.largest(self.clock.elapsed, signals.interrupted())
+        return bool(interrupted) or elapsed > self.sampling.time_limit
 
     @property
     def resumes_released(self) -> bool:
