@@ -75,7 +75,7 @@ def simulate(
 
     shocks = _normal(shock_key, jnp.broadcast_to(jnp.asarray(noise, float), means.shape))
     deviations = lax.scan(advance, jnp.zeros_like(shocks[0]), shocks)[1]
-    flows = jnp.maximum(means * (1 + deviations) + _normal(flow_key, dispersion * means), 0)
+    flows = jnp.maximum(means * (1 + deviations) + _normal(flow_key, means * dispersion), 0)
     passing = jnp.zeros((periods, len(incidence)))
     for lag in np.unique(lags).astype(int):
         passing += flows[early - lag : early - lag + periods] @ (incidence * (lags == lag)).T

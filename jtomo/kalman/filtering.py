@@ -13,8 +13,8 @@ from jtomo.kalman.model import Gaussian, StateSpace, apply, dense, join, roundin
 
 # An exact observation is redundant if the others leave it less than this many times the rounding error.
 _REDUNDANT = 8
-# It contradicts them if it misses what they imply by this many of the sd that rounding could hide.
-_CONTRADICTORY = 8
+# The sd by which it may miss what they imply: if its row of H follows from theirs, and at most if it does not.
+_IMPLIED, _UNRESOLVED = 8, 1000
 
 
 class Innovation(NamedTuple):
@@ -43,11 +43,12 @@ def update(model: StateSpace, state: Gaussian, observed: Float[Array, " detector
     magnitude = matrix**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(noise)
     surprise = observed - matrix @ state.mean
     size = jnp.abs(observed) + jnp.abs(matrix) @ jnp.abs(state.mean)
-    return condition(state, surprise, cross, matrix @ cross + noise, magnitude, size, jnp.diagonal(noise) > 0)
+    return condition(state, matrix, surprise, cross, matrix @ cross + noise, magnitude, size, jnp.diagonal(noise) > 0)
 
 
 def condition(
     state: Gaussian,
+    matrix: Float[Array, "detector state"],
     surprise: Float[Array, " detector"],
     cross: Float[Array, "state detector"],
     spread: Float[Array, "detector detector"],
@@ -73,15 +74,29 @@ def condition(
     residual = whitener @ surprise
     after = Gaussian(state.mean + gain @ residual, state.covariance - gain @ gain.T)
 
-    # A redundant observation may miss by the rounding of the values, and by more where the others were a surprise.
     size = jnp.where(seen, size, 0)
-    allowance = _CONTRADICTORY * jnp.sqrt(1 + residual @ residual) + jnp.abs(inverse) @ (rounding(cross) * size)
+    allowance = _allowance(inverse, jnp.where(seen[:, None], matrix, 0), residual, size)
     contradicted = (seen & ~used & (jnp.abs(inverse @ surprise) > allowance)).any()
     # Where exact readings have already fixed the state, a miss in the last digit is not evidence.
     last_digit = ~noisy & (jnp.abs(residual) * pivots < jnp.finfo(cross.dtype).eps * size)
     squares = jnp.where(last_digit, 0, residual) ** 2
     log_density = -jnp.where(used, jnp.log(pivots) + (squares + math.log(2 * math.pi)) / 2, 0).sum()
     return after, Innovation(whitener, gain, residual, jnp.where(contradicted, -jnp.inf, log_density), contradicted)
+
+
+def _allowance(
+    inverse: Float[Array, "detector detector"],
+    matrix: Float[Array, "detector state"],
+    residual: Float[Array, " detector"],
+    size: Float[Array, " detector"],
+) -> Float[Array, " detector"]:
+    """How far a redundant observation's whitened miss may be from 0 without a contradiction."""
+    scale = jnp.sqrt(1 + residual @ residual)
+    lengths = jnp.linalg.norm(matrix, axis=1)
+    state_size = 4 * (size / jnp.where(lengths > 0, lengths, jnp.inf)).max(initial=0)
+    # It may see a direction of the state that the others do not, whose variance is merely too small to resolve.
+    unresolved = jnp.minimum(jnp.linalg.norm(inverse @ matrix, axis=1) * state_size, _UNRESOLVED * scale)
+    return _IMPLIED * scale + unresolved + jnp.abs(inverse) @ (rounding(size) * size)
 
 
 def step(model: StateSpace, state: Gaussian, observed: Float[Array, " detector"]) -> tuple[Gaussian, Float[Array, ""]]:

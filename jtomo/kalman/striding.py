@@ -55,7 +55,7 @@ def strided_smoothing_errors(
         magnitude = view**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(added_lower)
         ahead = Gaussian(power @ state.mean, sandwich(power, state.covariance) + added)
         surprise, spread = seen - view @ state.mean, view @ cross + added_lower
-        return condition(ahead, surprise, power @ cross + added_cross, spread, magnitude, jnp.abs(seen), noisy)
+        return condition(ahead, view, surprise, power @ cross + added_cross, spread, magnitude, jnp.abs(seen), noisy)
 
     def backward(score: Array, innovation: Innovation) -> tuple[Array, Array]:
         errors = innovation.smoothing_error(score)

@@ -27,7 +27,7 @@ class DynamicSampler(eqx.Module):
 
     kernel: Gibbs
     reporting: Reporting
-    bias_shifts: tuple[Float[Array, "cell source"], Float[Array, "period route"]] | None
+    bias_shifts: tuple[Float[Array | np.ndarray, "cell source"], Float[Array | np.ndarray, "period route"]] | None
 
 
 def init(
