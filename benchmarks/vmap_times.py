@@ -43,7 +43,7 @@ def link_times(fits: int) -> None:
 
 def matrices(fits: int, zones: int = 20) -> None:
     rng = np.random.default_rng(0)
-    costs, totals = rng.uniform(1, 20, (zones, zones)), (np.full(zones, 100.0),) * 2
+    costs, totals = rng.uniform(1, 20, (zones, zones)), (np.full(zones, 100.0), np.full(zones, 100.0))
     betas = rng.uniform(0.02, 0.3, fits)
     seeds = np.exp(-betas[:, None, None] * costs)
     rows = [

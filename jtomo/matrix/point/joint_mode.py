@@ -82,6 +82,8 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Matrix, Matri
     # A pair without counts is either on its way to zero, or takes up whatever the margins leave.
     empty = (trips <= 0) | ((counts <= 0) & (trips < default_tolerance(trips.dtype) ** 0.4))
     seed = jnp.where(empty, 1, trips + counts)
-    least = 8 * jnp.finfo(trips.dtype).eps ** 0.5 * seed
-    weights = jnp.where(empty, 0, trips * seed / jnp.maximum(counts, least))
+    weights = jnp.where(counts > 0, trips * seed / jnp.where(counts > 0, counts, 1), 0)
+    # The latter's weight is infinite. It is made as large as the solve's precision can bear.
+    huge = jnp.maximum(weights.max(), trips.max()) / (8 * jnp.finfo(trips.dtype).eps ** 0.5)
+    weights = jnp.where(empty, 0, jnp.where(counts > 0, weights, huge))
     return trips, change_within_margins(weights, tangents[1] / seed, (tangents[2], tangents[3]))

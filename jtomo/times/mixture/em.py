@@ -65,7 +65,7 @@ def climb(objective: Objective, start: Start) -> Climb:
     def iterate(state: tuple[Array, Climb, Trial]) -> tuple[Array, Climb, Trial]:
         step, now, trial = state
         expansions = evaluate(trial.point)
-        value = sum(expansion.value for expansion in expansions)
+        value = jnp.asarray(sum(expansion.value for expansion in expansions))
         rounding, tolerance = _precision(value, trips)
         rose = value >= now.value - rounding
         trusted = trial.concave & (value - now.value + rounding > trial.predicted_gain / 4)

@@ -105,9 +105,11 @@ def _fit(paths: Paths, durations: Array, grouping: Grouping, law: TimeDistributi
     least = floors(paths.onto_links, lengths, durations, panels[0].sizes, open_trips, per_link, robust=False)
     least /= jnp.stack([unit, unit**2])
 
-    data = lax.stop_gradient((paths, grouping, panels, durations / unit, [own / unit**2 for own in variances], least))
-    points = _starting_points(*data, starts)
-    best = _best_climb(*lax.stop_gradient((tuple(panels), least, points)), law)
+    points = _starting_points(
+        paths, grouping, panels, durations / unit, [v / unit**2 for v in variances], least, starts
+    )
+    fixed_paths, fixed_panels, fixed_least, points = lax.stop_gradient((paths, tuple(panels), least, points))
+    best = _best_climb(fixed_panels, fixed_least, points, law)
     links, weights = with_derivatives(best, panels, least, law)
 
     shares = jnp.ones(routes)
@@ -115,7 +117,7 @@ def _fit(paths: Paths, durations: Array, grouping: Grouping, law: TimeDistributi
         chosen = _by_route(panels[1], panels[1].sizes[:, None] * weights[1], routes)
         shares = jnp.where(open_trips > 0, chosen / jnp.maximum(open_trips, 1), 1)
     valid = grouping.valid & jnp.isfinite(best.value) & jnp.isfinite(values).all()
-    known = valid & _isolated(data[0], panels[0].sizes + open_trips > 0)
+    known = valid & _isolated(fixed_paths, panels[0].sizes + open_trips > 0)
     means, spreads = (jnp.where(known, unit * own, jnp.nan) for own in (links[:, 0], jnp.sqrt(links[:, 1])))
     return LinkTimes(means, spreads, jnp.where(valid, shares, jnp.nan), best.converged & valid)
 
@@ -173,8 +175,8 @@ def _best_climb(panels: tuple[Panel, ...], least: Links, points: Parameters, law
     @jax.jit
     def best_of(panels: tuple[Panel, ...], least: Links, points: Parameters) -> Climb:
         one_period = jax.tree.map(lambda part: part[None], (panels, least))
-        objective = Objective(*one_period, jnp.array(False), law)
-        settings = [jnp.array(value) for value in (0, -1, -1, 1.0, MOST_STEPS)]
+        objective = Objective(one_period[0], one_period[1], jnp.array(False), law)
+        settings: Any = [jnp.array(value) for value in (0, -1, -1, 1.0, MOST_STEPS)]
         climbs = jax.vmap(lambda point: climb(objective, Start(point, *settings)))(points)
         return jax.tree.map(lambda part: part[merit(climbs).argmax()], climbs)
 

@@ -42,8 +42,8 @@ class Grouping:
         choices = mask.sum(axis=1)
         route_of = xp.where(choices == 1, mask.argmax(axis=1), mask.shape[1])
         if xp is np:
-            trips = np.flatnonzero(choices > 1)
-            sets, group_of, sizes = np.unique(mask[trips], axis=0, return_inverse=True, return_counts=True)
+            trips = xp.flatnonzero(choices > 1)
+            sets, group_of, sizes = xp.unique(mask[trips], axis=0, return_inverse=True, return_counts=True)
             group_of, width, rows = group_of.ravel(), choices.max(), int((-(-sizes // _ROW_WIDTH)).sum())
             valid = choices.all()
         else:
