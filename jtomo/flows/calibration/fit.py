@@ -94,7 +94,7 @@ def _descend(shared: tuple, start: tuple[PyTree, Array]) -> tuple[PyTree, Float[
 
     data, likelihood, optimiser, steps, penalty, exact = shared
     parameters = start[0]
-    key = jax.random.wrap_key_data(start[1])
+    key = as_key(start[1])
     optimiser = optax.with_extra_args_support(optimiser)
 
     def loss(parameters: PyTree, key: Array | None = None) -> Array:
