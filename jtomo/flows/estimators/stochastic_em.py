@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 from jtomo.base.linear import quadratic_forms
 from jtomo.base.tables import Estimates, from_draws, from_normal
 from jtomo.chains.devices import map_chains
-from jtomo.chains.keys import chain_keys
+from jtomo.chains.keys import as_key, chain_keys
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream
 from jtomo.flows.calibration.fisher_gradient import Conditional, first_points
@@ -32,7 +32,7 @@ _MOST_POLISHED, _MOST_FOR_ERRORS, _NEWTON_STEPS = 60, 2000, 10
 
 def _block(shared: tuple, chains: tuple[Array, Array]) -> Int[Array, "sweep coordinate chain"]:
     (conditional, key, means, dispersion, first), (numbers, points) = shared, chains
-    stream = Stream.of(chain_keys(jax.random.wrap_key_data(key), numbers))
+    stream = Stream.of(chain_keys(as_key(key), numbers))
     return conditional.sample(stream, points, means, dispersion, _SWEEPS, first)
 
 
