@@ -144,7 +144,7 @@ def test_time_running_out_is_not_convergence():
 
 def test_a_run_that_cannot_fit_is_refused_with_what_would(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 10**6)
-    with pytest.raises(InputError, match="At most --chains 31 or --draws 482 would fit"):
+    with pytest.raises(InputError, match="At most `chains=31` or `draws=482` would fit"):
         run(draws=1000)
 
 
