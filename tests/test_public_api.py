@@ -28,7 +28,7 @@ METHODS = {
     "jtomo.Routes": "incidence",
     "jtomo.flows.FlowProblem": "from_arrays",
     "jtomo.flows.NormalLikelihood": "__call__",
-    "jtomo.flows.ExactGradient": "__call__",
+    "jtomo.flows.ExactGradient": "__call__ estimate",
     "jtomo.matrix.MatrixProblem": "from_arrays",
     "jtomo.dynamic.DynamicProblem": "from_arrays",
     "jtomo.times.TimeProblem": "from_arrays",

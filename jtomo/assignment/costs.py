@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jtomo.base.arrays import AnyArray
+from jtomo.base.callable import CallableModule
 from jtomo.base.errors import InputError, check_type, listing, option
 from jtomo.network.graph import DelayCurves, Network
 
@@ -17,7 +17,7 @@ from jtomo.network.graph import DelayCurves, Network
 _EMPTY, _UNLIMITED = 1e-9, 1e15
 
 
-class LinkCosts(eqx.Module):
+class LinkCosts(CallableModule):
     """cost = free_flow_time × (1 + b × (flow / capacity)^power) + toll: the Bureau of Public Roads' (1964) curve.
 
     It is a pytree, so it can be mapped over and differentiated in. Each field is shaped (link), or is one number.

@@ -1,11 +1,11 @@
 """Many equilibria at once on the host's cores."""
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from jtomo.assignment.demand import Demand
+from jtomo.base.resources import cores
 
 T = TypeVar("T")
 # Shortest paths hold Python's lock, so more threads would only wait.
@@ -14,8 +14,7 @@ _MOST_THREADS = 4
 
 def in_threads(function: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
     """`map`, as a list. The compiled solver and most of NumPy run outside Python's lock."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ThreadPoolExecutor(min(cores, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
         return list(pool.map(function, *arguments))
 
 

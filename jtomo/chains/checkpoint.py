@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import PyTree
 from scipy import sparse
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.base.files import staged
 from jtomo.chains.blocks import Moments
 from jtomo.chains.diagnostics import Cells
@@ -97,13 +97,15 @@ def load(path: Path, fresh: Progress, inputs: str) -> Progress:
             if saved["inputs"] != inputs:
                 raise InputError(
                     f"{path}: the inputs, options or seed have changed since this checkpoint. "
-                    "Restore them, or leave out --resume to start afresh."
+                    f"Restore them, or leave out {option('resume')} to start afresh."
                 )
             progress = jax.tree.map_with_path(lambda place, _: saved[_name(place)], fresh)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: not a whole checkpoint ({error}). Leave out --resume to start afresh.") from error
+        raise InputError(
+            f"{path}: not a whole checkpoint ({error}). Leave out {option('resume')} to start afresh."
+        ) from error
     for name, draws in progress.kept.items():
         fresh.kept[name][:, : draws.shape[1]] = draws
     counters = {name: int(getattr(progress, name)) for name in ("thin", "step", "batch_start", "drawn")}

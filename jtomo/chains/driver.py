@@ -1,29 +1,32 @@
 """The one driver: warm up, sample in batches, and stop on convergence, on time or on Ctrl-C."""
 
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Key, PyTree
 
 from jtomo.base.clock import Clock
-from jtomo.base.errors import listing
+from jtomo.base.errors import listing, option, warning_if
 from jtomo.base.signals import deferred_interrupt
 from jtomo.chains import checkpoint, devices, memory
 from jtomo.chains.blocks import MONITORED, Moments
 from jtomo.chains.checkpoint import Progress
 from jtomo.chains.diagnostics import GROUPS, MAX_RHAT, MIN_ESS, Cells, Diagnostics, diagnose, rank_rhat
 from jtomo.chains.ensemble import Ensemble
+from jtomo.chains.kept_draws import diagnose_draws
 from jtomo.chains.keys import seed_of
 from jtomo.chains.run import Run
 from jtomo.chains.sampler import Pilot, Sampler
 from jtomo.chains.settings import SUPERCHAINS, Plan, Sampling
 from jtomo.chains.watch import progress_bar
 
-_BATCHES = 8
+_BATCHES, _WORST_SHOWN = 8, 5
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # Ranks of the kept draws are checked too where chains are long enough to be judged singly, and the work is small.
 _LONG_CHAIN, _MOST_RANKED = 256, 2**23
@@ -83,6 +86,30 @@ def _prepare(
     return Progress(sampler, state, moments, cells, kept, thin), memory.slots(draw_bytes, chains)
 
 
+class _KeptVerdict(NamedTuple):
+    """The worst of the reported quantities, each with its shortfall, and those in which some chains are frozen."""
+
+    worst: list[tuple[float, dict[str, Any]]]
+    frozen: list[str]
+
+    @classmethod
+    def of(cls, draws: Mapping[str, np.ndarray], reported: Mapping[str, np.ndarray]) -> Self:
+        worst, frozen = [], []
+        for name, values in {**draws, **reported}.items():
+            found = diagnose_draws(values.reshape(*values.shape[:2], math.prod(values.shape[2:])), name in reported)
+            judged = ~found.constant & ((name in reported) | np.isinf(found.rhat))
+            for i in np.flatnonzero(judged)[np.argsort(-found.shortfall[judged], kind="stable")[:_WORST_SHOWN]]:
+                place = [int(index) for index in np.unravel_index(i, values.shape[2:])] if values.ndim > 2 else ""
+                row = {"quantity": f"{name}{place}", "rhat": float(found.rhat[i]), "ess": float(found.ess[i])}
+                worst.append((float(found.shortfall[i]), row))
+                frozen += [row["quantity"]] * bool(np.isinf(found.rhat[i]))
+        return cls(worst, frozen)
+
+    @property
+    def passed(self) -> bool:
+        return all(shortfall < 1 for shortfall, _ in self.worst)
+
+
 class _Driver:
     """Every decision but the one to stop early falls on a step that the seed and the settings alone decide."""
 
@@ -105,6 +132,7 @@ class _Driver:
         # A run keeps the format that it began with, which says what model it is under.
         self.format = (sampling.resumed and checkpoint.format_of(sampling.resumed)) or checkpoint.FORMAT
         self.verdict: Diagnostics | None = None
+        self.kept_verdict: tuple[int, _KeptVerdict] | None = None
 
     def warm_up(self) -> None:
         for phase, end in enumerate(accumulate(self.plan.warmup)):
@@ -135,7 +163,7 @@ class _Driver:
                 continue
             if closed + 1 >= _BATCHES // 2:
                 self.verdict = self._diagnose()
-                if self.verdict.passed:
+                if self.verdict.passed and self._check_kept().passed:
                     return
             if closed + 1 == _BATCHES:
                 now.cells, now.thin, now.drawn = now.cells.in_batches(_BATCHES // 2), 2 * now.thin, now.drawn // 2
@@ -154,28 +182,36 @@ class _Driver:
         state = self.ensemble.state()
         stuck = np.flatnonzero(now.sampler.stuck(state, verdict.constant))
         verdict.rhat[stuck], verdict.ess[stuck] = np.inf, 0
-        converged = verdict.passed and warmed_up and not (self.stopped and self.sampling.draws)
+        kept = self._check_kept()
+        converged = verdict.passed and kept.passed and warmed_up and not (self.stopped and self.sampling.draws)
+        rows = [
+            (
+                verdict.shortfall[i],
+                {"quantity": self.plan.name(i), "rhat": float(verdict.rhat[i]), "ess": float(verdict.ess[i])},
+            )
+            for i in np.argsort(-verdict.shortfall, kind="stable")[:_WORST_SHOWN].tolist()
+            if not verdict.constant[i] or i in stuck
+        ]
+        worst = [row for _, row in sorted(rows + kept.worst, key=lambda scored: -scored[0])]
         details = {
-            "max_rhat": verdict.max_rhat,
-            "min_ess": verdict.min_ess,
+            "max_rhat": max([verdict.max_rhat, *(row["rhat"] for row in worst)]),
+            "min_ess": min([verdict.min_ess, *(row["ess"] for row in worst)]),
             "chains": self.ensemble.chains,
             "draws": now.drawn,
             "thin": now.thin,
             "warmup_steps": self.warmup,
             "devices": devices.mesh_for(self.ensemble.chains).size,
-            "worst": [
-                {"quantity": self.plan.name(i), "rhat": float(verdict.rhat[i]), "ess": float(verdict.ess[i])}
-                for i in np.argsort(-verdict.shortfall, kind="stable")[:5].tolist()
-                if not verdict.constant[i] or i in stuck
-            ],
+            "worst": worst[:_WORST_SHOWN],
         }
         warnings = [] if converged else [self._explain(details["worst"], warmed_up)]
         if len(stuck):
             warnings.append(
                 f"These never moved, though the data do not fix them: {listing(map(self.plan.name, stuck.tolist()))}."
             )
-        draws = {name: kept[:, : now.drawn] for name, kept in now.kept.items() if name != MONITORED}
-        return Run(draws, *now.cells.overall(), verdict, converged, now.sampler, state, warnings, details)
+        warnings += warning_if(
+            kept.frozen, f"Some chains were frozen while the others moved: {listing(kept.frozen, 3)}."
+        )
+        return Run(self._draws(), *now.cells.overall(), verdict, converged, now.sampler, state, warnings, details)
 
     def _reach(self, end: int, sampling_from: int | None) -> bool:
         """Advance to step `end`, unless the run has to stop first."""
@@ -218,6 +254,15 @@ class _Driver:
             return verdict._replace(rhat=np.maximum(verdict.rhat, ranked))
         return verdict
 
+    def _draws(self) -> dict[str, np.ndarray]:
+        return {name: kept[:, : self.now.drawn] for name, kept in self.now.kept.items() if name != MONITORED}
+
+    def _check_kept(self) -> "_KeptVerdict":
+        if self.kept_verdict is None or self.kept_verdict[0] != self.now.step:
+            draws = {name: kept for name, kept in self._draws().items() if kept.dtype != bool}
+            self.kept_verdict = self.now.step, _KeptVerdict.of(draws, (self.plan.reported or dict)(draws))
+        return self.kept_verdict[1]
+
     def _show(self) -> None:
         if self.now.step <= self.warmup:
             self.show("warming up", self.now.step / self.warmup)
@@ -230,8 +275,10 @@ class _Driver:
     def _explain(self, worst: list[dict], warmed_up: bool) -> str:
         cause = f"the run {self.stopped}{'' if warmed_up else ' during warm-up'}, and " if self.stopped else ""
         names = listing(f"{row['quantity']} (R-hat {row['rhat']:.3f}, ESS {row['ess']:,.0f})" for row in worst)
-        advice = "Ask for more draws, or leave out --draws." if self.sampling.draws and not self.stopped else ""
+        advice = f"Allow more time with {option('max_seconds')} and {option('resume')}. {self.plan.advice}".strip()
+        if self.sampling.draws and not self.stopped:
+            advice = f"Ask for more draws, or leave out {option('draws')}."
         return (
             f"Not converged: {cause}R-hat must be under {MAX_RHAT} and ESS over {MIN_ESS} everywhere. "
-            f"The worst: {names or 'none measured yet'}. {advice or self.plan.advice}"
+            f"The worst: {names or 'none measured yet'}. {advice}"
         )

@@ -1,6 +1,6 @@
 """How long and how wide to sample: what the user asks for, and what a model suggests."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -69,16 +69,19 @@ class Plan:
         warmup: The steps in each phase of warm-up. `Sampler.adapt` runs after every phase but the last.
         thin: Steps between kept draws, unless the user gives a number.
         name: Words for a monitored quantity, from its index.
+        reported: From the kept draws, whatever else the results report, as arrays shaped (chain, draw, ...) by name. It
+            must converge too. By default, the kept draws themselves.
         inputs: The problem and options, whose change makes a checkpoint void.
-        advice: What to try when the run does not converge.
+        advice: What to try when the run does not converge, beside allowing more time.
     """
 
     chains: int
     warmup: Sequence[int]
     thin: int = 1
     name: Callable[[int], str] = "quantity {}".format
+    reported: Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]] | None = None
     inputs: Any = None
-    advice: str = "Allow more time with --max-seconds and --resume."
+    advice: str = ""
 
 
 def superchain_of(chains: int) -> Int[np.ndarray, " chain"]:

@@ -6,11 +6,13 @@ from jtomo.flows.calibration.fit import calibrate
 from jtomo.flows.calibration.logit import LogitRouteChoice
 from jtomo.flows.design.identifiability import check
 from jtomo.flows.estimate import estimate
+from jtomo.flows.estimators.fit_map import fit_map
 from jtomo.flows.estimators.li_normal import li_estimates
-from jtomo.flows.likelihood.normal import NormalLikelihood
+from jtomo.flows.likelihood.normal import NormalLikelihood, log_likelihood
 from jtomo.flows.mcmc.init import draw, init, step
 from jtomo.flows.problem import FlowProblem
 from jtomo.flows.roads.problem import RoadProblem
+from jtomo.flows.simulate import simulate
 
 __all__ = [
     "EquilibriumFlows",
@@ -23,7 +25,10 @@ __all__ = [
     "check",
     "draw",
     "estimate",
+    "fit_map",
     "init",
     "li_estimates",
+    "log_likelihood",
+    "simulate",
     "step",
 ]

@@ -47,7 +47,7 @@ class Scales(NamedTuple):
 
 WEIGHT, DISPERSION, ERROR, ORIGIN_SD, DESTINATION_SD, LINK_SD, SCATTER, BIAS_SD = range(8)
 # The prior sd of the logarithm of each scale that is learned, and of the overall growth.
-SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7, 1.0, 0.5, 1.0))
+SCALE_SPREAD = np.array(Scales(1.5, 2.0, 1.0, 0.7, 0.7, 1.0, 0.35, 1.0))
 OVERALL_SPREAD = 1.0
 # The kinds of growth effect. A survey's pattern has effects of its own.
 OVERALL, BY_ORIGIN, BY_DESTINATION, BY_LINK, BY_PATTERN = range(5)

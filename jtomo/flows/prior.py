@@ -9,7 +9,7 @@ from jtomo.base.errors import listing, option, warning_if
 from jtomo.flows.problem import FlowProblem
 from jtomo.survey import smooth
 
-_NOT_SEEN = 0.5
+NOT_SEEN = 0.5
 
 
 class RoutePrior(NamedTuple):
@@ -42,7 +42,7 @@ class RoutePrior(NamedTuple):
             given = cls(np.ones(len(problem.routes)), None, [weak])
         else:
             unseen = problem.prior == 0
-            small = _NOT_SEEN * problem.prior[~unseen].min(initial=1)
+            small = NOT_SEEN * problem.prior[~unseen].min(initial=1)
             names = listing((problem.routes.ids[route] for route in np.flatnonzero(unseen).tolist()), 5)
             note = (
                 f'A prior flow of zero was read as "not seen", not "impossible", and set to {small:.3g} for: {names}.'

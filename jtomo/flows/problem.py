@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jtomo.base.arrays import check_same_order
 from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError
+from jtomo.base.pytree import register
 from jtomo.base.routes import Routes
 
 
@@ -45,3 +46,6 @@ class FlowProblem:
         if len(np.shape(incidence)) != 2 or np.shape(incidence)[0] != len(measured.links):
             raise InputError(f"The incidence matrix needs a row for each of {len(measured.links)} counted links.")
         return cls(Routes.from_incidence(incidence), measured, None if prior is None else np.asarray(prior, float))
+
+
+register(FlowProblem, leaves=("counts", "prior", "survey", "costs"))

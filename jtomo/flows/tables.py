@@ -55,6 +55,23 @@ class Fit:
         return tables
 
 
+def reported(model: FlowModel, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The draws behind the tables of routes, pairs and links. A group's flow is monitored at every step already."""
+    routes, found = model.problem.routes, {"route_mean": draws["route_mean"]}
+    fixed = set(np.array(model.counts.links, object)[(model.counts.measured & ~model.noisy).all(axis=0)])
+    sums = {"link_flow": ("route_flow", routes.incidence([link for link in routes.links if link not in fixed]))}
+    if len(routes.pairs) < len(routes):
+        sums |= {"od_mean": ("route_mean", routes.pair_incidence()), "od_flow": ("route_flow", routes.pair_incidence())}
+    if model.groups < len(routes):
+        found["route_flow"] = draws["route_flow"]
+    for name, (variable, matrix) in sums.items():
+        values = draws[variable]
+        found[name] = (matrix.astype(np.float32) @ values.reshape(-1, len(routes)).T).T.reshape(
+            *values.shape[:-1], matrix.shape[0]
+        )
+    return found
+
+
 def fit_from_draws(task: FlowTask, run: Run) -> Fit:
     """Summarise a run. Scales that were held at their estimates are reported from the normal approximation."""
     model = task.model

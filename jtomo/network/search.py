@@ -4,7 +4,6 @@ Every link gives a candidate: the shortest way to it, then the shortest way on. 
 they have no loop, are not much longer than the best, and do not mostly repeat a route already kept.
 """
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jtomo.base.resources import cores
 from jtomo.network.graph import Network
 
 _CANDIDATES_A_ROUTE, _MOST_OVERLAP = 5, 0.9
@@ -64,7 +64,7 @@ def search(
             paths, costs = _candidates(cost, previous, onward, _CANDIDATES_A_ROUTE * (per_pair - 1) + 1, detour)
             return _select(network, times, pairs, paths, costs, per_pair)
 
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        with ThreadPoolExecutor(min(cores(), 8)) as pool:
             found += pool.map(from_origin, np.split(wanted, np.flatnonzero(np.diff(origin_of[wanted])) + 1))
     return found
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal as signal_tools
 
 from jtomo import InputError, Sampling
 from jtomo.base.clock import Clock
@@ -16,6 +17,7 @@ from jtomo.chains import Plan, Sampler, checkpoint, diagnostics, driver, memory
 from jtomo.chains.diagnostics import rank_rhat
 from jtomo.chains.driver import run_chains
 from jtomo.chains.ensemble import Ensemble
+from jtomo.chains.kept_draws import diagnose_draws
 from jtomo.chains.keys import as_key
 from jtomo.chains.settings import superchain_of
 
@@ -177,3 +179,62 @@ def test_diagnostics_are_the_same_in_pieces(monkeypatch):
     whole = run(draws=64).diagnostics
     monkeypatch.setattr(diagnostics, "_QUANTITIES_AT_ONCE", 1)
     assert np.allclose(run(draws=64).diagnostics, whole)
+
+
+class HalfFrozen(Sampler):
+    """Every chain begins at the target, so the pooled moments are right. Those that are marked never move the last value."""
+
+    def step(self, keys, state):
+        fresh = jax.vmap(lambda key: jax.random.normal(key, (2,), state.dtype))(keys)
+        return state.at[:, 1].set(fresh[:, 0]).at[:, 2].set(jnp.where(state[:, 0] > 0, state[:, 2], fresh[:, 1])), None
+
+    def monitor(self, state):
+        return state[:, 1:]
+
+    def draw(self, keys, state):
+        return {"value": state[:, 1:]}
+
+
+@pytest.mark.parametrize(("frozen", "spread"), [(0.0, 1), (0.5, 1), (0.5, 0), (0.02, 1)])
+def test_frozen_chains_are_not_hidden_among_many(frozen, spread):
+    def start(chains):
+        generator = np.random.default_rng(0)
+        return np.c_[generator.random(chains) < frozen, spread * generator.normal(size=(chains, 2))].astype(np.float32)
+
+    found = run_chains(as_key(0), HalfFrozen(), start, Plan(chains=1024, warmup=[5]), Sampling(draws=16), Clock())
+    assert found.converged == (frozen == 0)
+    assert ("frozen while the others moved: value[1]" in " ".join(found.warnings)) == (frozen > 0)
+
+
+def test_a_value_that_is_merely_rare_is_not_frozen_and_the_ess_of_kept_draws_is_right():
+    generator = np.random.default_rng(0)
+    assert diagnose_draws(generator.random((256, 16, 2000)) < np.geomspace(1e-4, 0.5, 2000)).passed
+    series = signal_tools.lfilter([1], [1, -0.6], generator.normal(size=(16, 600, 200)), axis=1)[:, 100:]
+    assert np.median(diagnose_draws(series).ess) == pytest.approx(16 * 500 * 0.4 / 1.6, rel=0.05)
+
+
+def test_a_slow_sum_of_quick_quantities_is_not_convergence():
+    def reported(draws):
+        return {"slow": draws["value"][..., 1]}
+
+    class Unwatched(Autoregression):
+        def monitor(self, state):
+            return state[:, :1]
+
+    def start(chains):
+        return np.random.default_rng(0).normal(size=(chains, 2)).astype(np.float32)
+
+    plan = Plan(chains=64, warmup=[10], reported=reported)
+    found = run_chains(as_key(0), Unwatched(np.float32([0, 0.995])), start, plan, Sampling(draws=64), Clock())
+    assert found.diagnostics.passed and not found.converged and found.details["worst"][0]["quantity"] == "slow"
+
+
+def test_nested_rhat_sees_superchains_that_differ_though_the_ess_passes():
+    draws = np.random.default_rng(0).normal(size=(256, 200, 1)) + 0.15 * (-1) ** superchain_of(256)[:, None, None]
+    halves = [
+        diagnostics.Cells.of_chains(100, half.mean(axis=1), 100 * half.var(axis=1)) for half in np.split(draws, 2, 1)
+    ]
+    found = diagnostics.diagnose(halves[0].then(halves[1]))
+    cells = draws.reshape(32, 8, 2, 100).transpose(1, 2, 0, 3).reshape(16, -1)
+    expected = np.sqrt(1 - 1 / 3200 + cells.mean(axis=1).var(ddof=1) / cells.var(axis=1, ddof=1).mean())
+    assert found.rhat[0] == pytest.approx(expected, rel=1e-9) and found.min_ess > 400 and not found.passed

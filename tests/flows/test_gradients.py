@@ -119,3 +119,56 @@ def test_the_likelihood_works_inside_a_numpyro_model():
         [300, 500], [350, 450], np.sqrt(np.array([350, 450]) + 1 / 12)
     )
     assert density == pytest.approx(expected.sum())
+
+
+FAR = FlowProblem.from_arrays([[1, 1, 0], [0, 1, 1]], [10_000, 10_000], [5000.0] * 3)
+
+
+@pytest.mark.parametrize("means", [(1000.0, 9000, 1000), (9900.0, 40, 12_000), (3.0, 200, 1)])
+def test_the_sampled_gradient_follows_means_far_from_the_prior(means):
+    shared = np.arange(10_001)
+    points = np.c_[10_000 - shared, shared, 10_000 - shared]
+    expected = special.softmax(stats.poisson.logpmf(points, means).sum(axis=1)) @ points / means - 1
+    found = ExactGradient(FAR).estimate(jax.random.key(0), np.array(means))
+    assert found.converged and (np.abs(found.gradient - expected) < 4.5 * found.sd).all()
+
+
+def test_chains_that_cannot_mix_say_so():
+    gradient = ExactGradient(FAR)
+    stuck = eqx.tree_at(lambda of: of.conditional.schedule.coefficients, gradient, replace_fn=np.zeros_like)
+    assert not stuck.estimate(jax.random.key(0), np.array([1000.0, 9000, 1000])).converged
+    assert np.isnan(stuck(jax.random.key(0), np.array([1000.0, 9000, 1000]))).all()
+
+
+class Ends(eqx.Module):
+    log_mean: jax.Array
+
+    def __call__(self):
+        return jnp.array([1, 0, 1]) * jnp.exp(self.log_mean) + jnp.array([0, 9000, 0])
+
+
+@pytest.mark.long
+def test_calibration_by_the_sampled_gradient_ends_far_from_the_prior():
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 200))
+    exact = ExactGradient(FAR)
+    fit = calibrate(lambda _: Ends(jnp.log(3000.0)), NormalLikelihood(FAR), optimiser, starts=1, steps=200, exact=exact)
+    assert fit.converged and np.exp(fit.model.log_mean) == pytest.approx(1000, rel=0.01)
+
+
+@pytest.mark.parametrize(("rate", "arrives"), [(0.003, False), (0.1, True)])
+def test_a_learning_rate_that_decays_too_soon_is_not_convergence(rate, arrives):
+    optimiser = optax.adam(optax.exponential_decay(rate, 30, 0.5))
+    fit = calibrate(lambda _: Ends(jnp.log(600.0)), NormalLikelihood(FAR), optimiser, starts=1, steps=400)
+    assert np.ptp(fit.losses[0, -40:]) < 0.05
+    assert fit.converged == arrives == (abs(np.exp(fit.model.log_mean) - 1000) < 30)
+
+
+def test_a_calls_count_error_counts_and_modules_can_be_jitted():
+    problem, means = FlowProblem.from_arrays([[1, 0], [0, 1], [1, 1]], [420, 650, 1070]), np.array([400.0, 700])
+    default, noisy = jax.jit(NormalLikelihood(problem)), NormalLikelihood(problem, 0.1)
+    assert float(default(means, count_error=0.1)) == pytest.approx(float(noisy(means)))
+    assert float(noisy(means, count_error=0.0)) == pytest.approx(float(default(means)))
+    slope = (noisy(means, count_error=0.10001) - noisy(means, count_error=0.09999)) / 2e-5
+    assert float(jax.grad(lambda error: default(means, count_error=error))(0.1)) == pytest.approx(
+        float(slope), rel=1e-5
+    )

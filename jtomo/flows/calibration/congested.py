@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -11,13 +10,14 @@ from jaxtyping import Array, ArrayLike, Float
 from jtomo.assignment.costs import LinkCosts
 from jtomo.assignment.equilibrium import solve
 from jtomo.assignment.route_set import RouteSet
+from jtomo.base.callable import CallableModule
 from jtomo.base.errors import InputError, check_choice, option
 from jtomo.flows.calibration.fit import Fixed
 
 _FITTED = "demand", "dispersion", "free_flow_time", "capacity", "b", "power", "toll"
 
 
-class EquilibriumFlows(eqx.Module):
+class EquilibriumFlows(CallableModule):
     """Route means from `jtomo.assignment.solve`, with factors on its inputs as the parameters.
 
     Args:

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Key, PyTree
+from scipy import optimize
 
 from jtomo.base.errors import InputError
 from jtomo.chains.devices import map_starts
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     import optax
 
 M = TypeVar("M")
-_SETTLED = 0.05
+_SETTLED, _MOST_PROBES = 0.05, 100
 
 
 class Fixed(eqx.Module):
@@ -32,7 +34,8 @@ class Fixed(eqx.Module):
 class Calibration(NamedTuple, Generic[M]):
     """The best model, every start's final model stacked along a first axis, and each start's loss at every step.
 
-    It has `converged` if the best loss changed by under 0.05 over the last tenth of the steps.
+    It has `converged` if following the best model's gradient to the end would lower its loss by under 0.05, and if the
+    chains of any sampled gradient had mixed.
     """
 
     model: M
@@ -63,18 +66,63 @@ def calibrate(
         steps: Steps of the optimiser.
         penalty: Minus the log of a prior, or any other term to add.
         exact: Follow this sampled gradient instead. The losses are still those of `likelihood`.
+
+    Returns:
+        The best `model`, every start's in `models`, the `losses` shaped (start, step), and `converged`.
     """
     if min(starts, steps) < 1:
         raise InputError(f"starts is {starts} and steps is {steps}. Give 1 or more of each.")
     keys = chain_keys(as_key(key), jnp.arange(starts))
     parameters, data = zip(*(_partition(make_model(start)) for start in keys), strict=True)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parameters)
-    shared = data[0], likelihood, optimiser, steps, penalty, exact
-    fitted, losses = map_starts(_descend, shared, (stacked, jax.random.key_data(keys)))
+    loss = _Loss(data[0], likelihood, penalty)
+    fitted, losses, points = map_starts(_descend, (loss, optimiser, steps, exact), (stacked, jax.random.key_data(keys)))
     best = np.argmin(np.nan_to_num(losses[:, -1], nan=np.inf))
-    model = _combine(jax.tree.map(lambda leaf: jnp.asarray(leaf[best]), fitted), data[0])
-    settled = np.ptp(losses[best, -max(steps // 10, 2) :]) < _SETTLED
-    return Calibration(model, _combine(fitted, data[0]), losses, bool(settled))
+    parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf[best]), fitted)
+    model, correction, mixed = _combine(parameters, data[0]), None, True
+    if exact is not None:
+        # The sampled gradient has an optimum of its own, a little off that of the likelihood.
+        sampled = exact.estimate(keys[best], model(), points=jnp.asarray(points[best]))
+        correction, mixed = sampled.gradient - jax.grad(likelihood)(model()), bool(sampled.converged)
+    converged = mixed and _left_to_gain(loss, parameters, correction) < _SETTLED
+    return Calibration(model, _combine(fitted, data[0]), losses, converged)
+
+
+class _Loss(eqx.Module):
+    data: PyTree
+    likelihood: NormalLikelihood
+    penalty: Callable[[Any], Array] | None
+
+    def __call__(self, parameters: PyTree, correction: Float[Array, " route"] | None = None) -> Float[Array, ""]:
+        """`correction` is added to the likelihood's gradient in the route means."""
+        model = _combine(parameters, self.data)
+        means = model()
+        fit = self.likelihood(means) + (0 if correction is None else correction @ means)
+        return -fit + (0 if self.penalty is None else self.penalty(model))
+
+
+@eqx.filter_jit
+def _value_and_gradient(loss: _Loss, parameters: PyTree, correction: Array | None) -> tuple[Array, PyTree]:
+    return jax.value_and_grad(loss)(parameters, correction)
+
+
+def _left_to_gain(loss: _Loss, parameters: PyTree, correction: Array | None) -> float:
+    """How far L-BFGS can lower the loss from here: the gradient's size in the loss's own curvature, whatever the units."""
+    start, unravel = ravel_pytree(parameters)
+    values = []
+
+    def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _value_and_gradient(loss, unravel(jnp.asarray(position, start.dtype)), correction)
+        values.append(float(value))
+        return values[-1] if np.isfinite(value) else 1e300, np.nan_to_num(np.asarray(ravel_pytree(gradient)[0], float))
+
+    def enough(_: Any) -> None:
+        if values[0] - np.nanmin(values) > _SETTLED:
+            raise StopIteration
+
+    limits = {"maxfun": _MOST_PROBES, "ftol": 1e-12, "gtol": 0}
+    optimize.minimize(evaluate, np.asarray(start, float), method="L-BFGS-B", jac=True, callback=enough, options=limits)
+    return values[0] - np.nanmin(values) if np.isfinite(values[0]) else np.inf
 
 
 def _is_fixed(node: Any) -> bool:
@@ -89,28 +137,29 @@ def _combine(parameters: PyTree, data: PyTree) -> Any:
     return eqx.combine(parameters, data, is_leaf=_is_fixed)
 
 
-def _descend(shared: tuple, start: tuple[PyTree, Array]) -> tuple[PyTree, Float[Array, " step"]]:
+def _descend(shared: tuple, start: tuple[PyTree, Array]) -> tuple[PyTree, Float[Array, " step"], Array | None]:
     import optax  # Only here, since the command never needs it.
 
-    data, likelihood, optimiser, steps, penalty, exact = shared
-    parameters = start[0]
-    key = as_key(start[1])
+    loss, optimiser, steps, exact = shared
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def loss(parameters: PyTree, key: Array | None = None) -> Array:
-        model = _combine(parameters, data)
-        means = model()
-        fit = likelihood(means)
-        if exact is not None and key is not None:
-            held = lax.stop_gradient(means)
-            fit = lax.stop_gradient(fit) + exact(key, held) @ (means - held)
-        return -fit + (0 if penalty is None else penalty(model))
+    def one(carry: tuple, key: Array) -> tuple[tuple, Array]:
+        parameters, state, points = carry
+        correction, offset = None, 0
+        if exact is not None:
+            # The chains go on from the last step, and so follow the parameters.
+            means = _combine(parameters, loss.data)()
+            sampled = exact.estimate(key, means, points=points)
+            correction, points = sampled.gradient - jax.grad(loss.likelihood)(means), sampled.points
+            offset = correction @ means
 
-    def one(carry: tuple[PyTree, PyTree], key: Array) -> tuple[tuple[PyTree, PyTree], Array]:
-        parameters, state = carry
-        value, gradient = jax.value_and_grad(loss)(parameters, key)
-        updates, state = optimiser.update(gradient, state, parameters, value=value, grad=gradient, value_fn=loss)
-        return (optax.apply_updates(parameters, updates), state), value
+        def followed(parameters: PyTree) -> Array:
+            return loss(parameters, correction) + offset
 
-    (parameters, _), losses = lax.scan(one, (parameters, optimiser.init(parameters)), jax.random.split(key, steps))
-    return parameters, jnp.append(losses[1:], loss(parameters))
+        value, gradient = jax.value_and_grad(followed)(parameters)
+        updates, state = optimiser.update(gradient, state, parameters, value=value, grad=gradient, value_fn=followed)
+        return (optax.apply_updates(parameters, updates), state, points), value
+
+    first = start[0], optimiser.init(start[0]), None if exact is None else exact.points
+    (parameters, _, points), losses = lax.scan(one, first, jax.random.split(as_key(start[1]), steps))
+    return parameters, jnp.append(losses[1:], loss(parameters)), points

@@ -1,16 +1,16 @@
 """Logit route choice, as a module to calibrate."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jtomo.base.callable import CallableModule
 from jtomo.base.routes import Routes
 from jtomo.flows.calibration.fit import Fixed
 
 
-class LogitRouteChoice(eqx.Module):
+class LogitRouteChoice(CallableModule):
     """θ_j = demand of j's pair × exp(−dispersion × cost_j) / Σ exp(−dispersion × cost_k), over the pair's routes k.
 
     The parameters are the logarithms of the demand, in the order of `routes.pairs`, and of the dispersion.

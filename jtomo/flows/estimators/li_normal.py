@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jtomo.flows.likelihood.incidence import Incidence, correction, masked_covariance, reconcile
+from jtomo.flows.likelihood.incidence import AnyIncidence, as_incidence, correction, masked_covariance, reconcile
 
 MOST_STEPS = 20_000
 
@@ -39,10 +40,18 @@ def li_estimates(
 ) -> LiEstimates:
     """Estimates from one period's counts, with Gamma(shape, rate) priors.
 
-    `assignment` is a fixed NumPy or SciPy matrix of the share of each route's or pair's flow that crosses each link.
-    The other arguments may be traced, under `jit` or `vmap`.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        assignment: Links by routes or pairs, dense or sparse: the share of each one's flow that crosses each link.
+        counts: One for each link, with NaN for "not measured".
+        shape: The shape of each route's prior.
+        rate: Its rate, which is the prior's weight.
+
+    Returns:
+        `mode`, `variance`, `scaling`, `reconstruction` and `prediction`, each shaped (route), and `converged`.
     """
-    incidence = Incidence.of(assignment)
+    incidence = as_incidence(assignment)
     counts = jnp.asarray(counts, float)
     shape = jnp.asarray(shape, float)
     rate = jnp.broadcast_to(jnp.asarray(rate, float), shape.shape)
@@ -62,29 +71,49 @@ def li_estimates(
     )
 
 
-@jax.jit
-def normal_mode(
-    incidence: Incidence,
-    counts: Float[Array, "period link"],
-    shape: Float[Array, " route"],
-    rate: Float[Array, " route"],
-) -> tuple[Float[Array, " route"], Bool[Array, ""]]:
-    """EM (equation 7) with Lemma 2 as its E-step. Where a shape is under 1 the mode can be at zero, and stays there."""
+def _expectation_maximisation(incidence: AnyIncidence, counts: Array, shape: Array, rate: Array) -> tuple[Array, ...]:
+    """EM (Li's equation 7) with Lemma 2 as its E-step. Where a shape is under 1 the mode can be at zero, and stays there."""
     exposure, floor = rate + len(counts), 1e-9 * shape / rate
     tolerance = max(1e-8, 10 * float(jnp.finfo(shape.dtype).eps))
 
-    def expected(means: Array, counts: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-        multipliers = reconcile(incidence, means, counts, jnp.zeros_like(counts), multipliers, 2)
-        flows = means * correction(incidence.transposed_times(multipliers))[0]
-        return flows, multipliers, jnp.nan_to_num(jnp.abs(incidence.times(flows) - counts) / (1 + counts)).max()
-
     def iterate(carry: tuple) -> tuple:
         number, means, multipliers, _ = carry
-        flows, multipliers, unmet = jax.vmap(expected, (None, 0, 0))(means, counts, multipliers)
+        flows, multipliers, unmet = jax.vmap(_expected, (None, None, 0, 0))(incidence, means, counts, multipliers)
         updated = jnp.maximum((flows.sum(axis=0) + shape - 1) / exposure, floor)
         settled = (jnp.abs(updated - means) <= tolerance * (1 + means)).all() & (unmet.max() < 1e-3)
         return number + 1, updated, multipliers, settled
 
     start = 0, shape / rate, jnp.zeros_like(counts), jnp.array(False)
-    _, means, _, settled = lax.while_loop(lambda carry: (carry[0] < MOST_STEPS) & ~carry[3], iterate, start)
-    return jnp.where(means > floor, means, 0), settled
+    _, means, multipliers, settled = lax.while_loop(lambda carry: (carry[0] < MOST_STEPS) & ~carry[3], iterate, start)
+    return jnp.where(means > floor, means, 0), settled, multipliers
+
+
+@jax.jit
+def normal_mode(
+    incidence: AnyIncidence,
+    counts: Float[Array, "period link"],
+    shape: Float[Array, " route"],
+    rate: Float[Array, " route"],
+) -> tuple[Float[Array, " route"], Bool[Array, ""]]:
+    """Li's mode, with the derivative that the implicit function theorem gives the fixed point of his EM."""
+    found, settled, multipliers = _expectation_maximisation(*lax.stop_gradient((incidence, counts, shape, rate)))
+
+    def moved(means: Array) -> Array:
+        positive = jnp.where(found > 0, means, 1e-9 * shape / rate)
+        flows = jax.vmap(_expected, (None, None, 0, 0))(incidence, positive, counts, multipliers)[0]
+        return jnp.where(found > 0, (flows.sum(axis=0) + shape - 1) / (rate + len(counts)), 0) - means
+
+    def solve(operator: Any, wanted: Array) -> Array:
+        def iterate(operator: Any, wanted: Array) -> Array:
+            return gmres(operator, wanted, tol=float(jnp.finfo(wanted.dtype).eps) ** 0.6, restart=50, maxiter=20)[0]
+
+        return lax.custom_linear_solve(operator, wanted, iterate, iterate)
+
+    return lax.custom_root(moved, found, lambda _, means: means, solve), settled
+
+
+def _expected(incidence: AnyIncidence, means: Array, counts: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+    """Li's Lemma 2 for one period: the expected flows, their multipliers, and the largest share of a count left unmet."""
+    multipliers = reconcile(incidence, means, counts, jnp.zeros_like(counts), multipliers, 2)
+    flows = means * correction(incidence.transposed_times(multipliers))[0]
+    return flows, multipliers, jnp.nan_to_num(jnp.abs(incidence.times(flows) - counts) / (1 + counts)).max()

@@ -1,6 +1,7 @@
 """The method `nuts`: NumPyro's sampler on the route means, under the normal likelihood."""
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -17,14 +18,15 @@ from jtomo.chains.keys import host_generator
 from jtomo.chains.nuts import Nuts, Target, divergence_warnings
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream, log_gamma
-from jtomo.flows.estimators.map import Whitening, first_guess, linearised_at
+from jtomo.flows.estimators.map import first_guess
+from jtomo.flows.estimators.whitening import Whitening, linearised_at
 from jtomo.flows.likelihood.incidence import correction, reconcile
 from jtomo.flows.likelihood.normal import GroupLikelihood
 from jtomo.flows.mcmc.growth import Surveyed
 from jtomo.flows.mcmc.route_split import Unmerger
 from jtomo.flows.mcmc.state import Excess
 from jtomo.flows.model import ORIGIN_SD, OVERALL_SPREAD, SCATTER, WEIGHT, Scales
-from jtomo.flows.tables import Fit, fit_from_draws
+from jtomo.flows.tables import Fit, fit_from_draws, reported
 from jtomo.flows.task import FlowTask
 
 _WARMUP = 400
@@ -97,8 +99,8 @@ class _Posterior(Target):
         scatter = 1 + scales[1]
         counts = given.counts
         if given.bias_sd is not None:
-            factor, pull = given.biases(jnp.exp(log_means), scales[1], scales[2])
-            drawn = pull + stream.fork(3).normal(pull.shape, pull.dtype)[:, 0]
+            factor, shift = given.biases(jnp.exp(log_means), scales[1], scales[2])
+            drawn = shift + stream.fork(3).normal(shift.shape, shift.dtype)[:, 0]
             counts = counts - given.bias_sd * solve_triangular(factor.T, drawn)
         log_means = self.unmerger.log_means(
             stream.fork(0), log_means[:, None], centre[:, None], self._rates(scales)[:, None]
@@ -134,7 +136,7 @@ def sample_means(task: FlowTask) -> Fit:
     origin = inner + special.wrightomega(-inner)
     slope = special.expit(inner) * (1 + np.exp(-origin)) / weight
     target = _Posterior(
-        GroupLikelihood(model, hyper.scales.bias_sd),
+        GroupLikelihood.of(model, hyper.scales.bias_sd),
         Whitening.of(linearised_at(model, hyper, means), np.sqrt(1 + shape), slope),
         origin,
         1 / weight if model.sizes is not None else np.array(1 / hyper.scales.prior_weight),
@@ -160,6 +162,7 @@ def sample_means(task: FlowTask) -> Fit:
         warmup=[_WARMUP],
         name=lambda place: model.group_name(place) if place < model.groups else names[place - model.groups],
         inputs=(model.problem, task.options),
+        reported=partial(reported, model),
     )
     run = task.sample(sampler, lambda chains: sampler.start(positions, chains), plan)
     return fit_from_draws(task, dataclasses.replace(run, warnings=run.warnings + divergence_warnings(run)))

@@ -1,5 +1,6 @@
 """A sparse links-by-routes matrix in JAX, and conditioning flows on counts in the space of the links."""
 
+from contextlib import nullcontext
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,9 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
 from jtomo.base.arrays import AnyArray
+from jtomo.base.errors import InputError
 
 # The normal approximation is followed until it would cut a flow to this share of its mean.
-_KNEE = 0.1
+_LEAST_LINEAR = 0.1
+_MOST_DENSE = 2**14
 
 
 class Incidence(eqx.Module):
@@ -41,7 +44,7 @@ class Incidence(eqx.Module):
         return cls(matrix.indices, columns, matrix.data, cells, columns[first], products, matrix.shape)
 
     def times(self, flows: Float[Array, " route"]) -> Float[Array, " link"]:
-        return jax.ops.segment_sum(self.values * flows[self.columns], self.rows, self.shape[0])
+        return jax.ops.segment_sum(self.values * jnp.asarray(flows)[self.columns], self.rows, self.shape[0])
 
     def transposed_times(self, values: Float[Array, " link"]) -> Float[Array, " route"]:
         return jax.ops.segment_sum(self.values * values[self.rows], self.columns, self.shape[1])
@@ -58,6 +61,44 @@ class Incidence(eqx.Module):
         )
 
 
+class DenseIncidence(eqx.Module):
+    """The same operations on a dense matrix, which may be traced."""
+
+    matrix: Float[Array, "link route"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    def times(self, flows: Float[Array, " route"]) -> Float[Array, " link"]:
+        return jnp.dot(self.matrix, flows, precision="highest")
+
+    def transposed_times(self, values: Float[Array, " link"]) -> Float[Array, " route"]:
+        return jnp.dot(values, self.matrix, precision="highest")
+
+    def gram(self, weights: Float[Array, " route"]) -> Float[Array, "link link"]:
+        return jnp.dot(self.matrix * weights, self.matrix.T, precision="highest")
+
+    def quadratic_forms(self, symmetric: Float[Array, "link link"]) -> Float[Array, " route"]:
+        return (self.matrix * jnp.dot(symmetric, self.matrix, precision="highest")).sum(axis=0)
+
+
+AnyIncidence = Incidence | DenseIncidence
+
+
+def as_incidence(matrix: Any) -> AnyIncidence:
+    """A user's matrix. A large one stays sparse if its entries are known, and any other is made dense."""
+    if len(np.shape(matrix)) != 2:
+        raise InputError(f"The incidence has the shape {np.shape(matrix)}. Give a matrix of links by routes.")
+    known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix))
+    if not sparse.issparse(matrix) and hasattr(matrix, "todense"):
+        with jax.ensure_compile_time_eval() if known else nullcontext():
+            matrix = matrix.todense()
+    if known and np.prod(np.shape(matrix)) > _MOST_DENSE:
+        return Incidence.of(matrix)
+    return DenseIncidence(jnp.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float))
+
+
 def masked_covariance(
     gram: Float[Array, "link link"], noise: Float[Array, " link"], seen: Bool[Array, " link"]
 ) -> Float[Array, "link link"]:
@@ -68,12 +109,12 @@ def masked_covariance(
 
 def correction(change: Float[Array, " route"]) -> tuple[Float[Array, " route"], Float[Array, " route"]]:
     """The factor 1 + t of Li's Lemma 2, bent into an exponential before it reaches zero; and its slope."""
-    slope = jnp.exp(jnp.clip((1 + change) / _KNEE - 1, -40, 0))
-    return jnp.where(1 + change > _KNEE, 1 + change, _KNEE * slope), slope
+    slope = jnp.exp(jnp.clip((1 + change) / _LEAST_LINEAR - 1, -40, 0))
+    return jnp.where(1 + change > _LEAST_LINEAR, 1 + change, _LEAST_LINEAR * slope), slope
 
 
 def reconcile(
-    incidence: Incidence,
+    incidence: AnyIncidence,
     flows: Float[Array, " route"],
     counts: Float[Array, " link"],
     noise: Float[Array, " link"],

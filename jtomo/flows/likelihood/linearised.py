@@ -17,7 +17,9 @@ from jtomo.flows.model import FlowModel, Scales
 # A share of each variance, added to keep a matrix invertible; and the share under which a posterior variance is none.
 _RIDGE, _NEGLIGIBLE = 1e-13, 1e-10
 # A mean this many times its prior's is as good as unbounded by it, and a larger variance would only add rounding.
-_MOST_STRETCH = 1e4
+MOST_STRETCH = 1e4
+# A flow that the counts empty is linearised at this share of its mean.
+LEAST_FLOW_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Linearised:
     @cached_property
     def own_variance(self) -> Float[np.ndarray, " route"]:
         """The variance of each route's mean, from the curvature of its Gamma prior once that is tilted to `means`."""
-        return self.means * np.minimum(self.means / self.centre, _MOST_STRETCH) * self.excess
+        return self.means * np.minimum(self.means / self.centre, MOST_STRETCH) * self.excess
 
     @cached_property
     def growth_loadings(self) -> sparse.csr_array:

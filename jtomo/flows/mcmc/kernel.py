@@ -58,6 +58,7 @@ class FlowSampler(Sampler):
     overdispersed: bool = eqx.field(static=True)
     proposal: str = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
+    watches_means: bool = eqx.field(static=True, default=True)
 
     @property
     def periods(self) -> int:
@@ -88,7 +89,7 @@ class FlowSampler(Sampler):
     def monitor(self, state: FlowState) -> Float[Array, "chain quantity"]:
         flows = state.points.astype(self.prior.dtype)
         scales = state.log_scales[np.array(self.sampled, int)]
-        means = jnp.exp(state.log_means) if self.overdispersed else state.log_means[:0]
+        means = jnp.exp(state.log_means) if self.watches_means else state.log_means[:0]
         return jnp.concatenate([flows, scales, state.effects, means]).T
 
     def draw(self, keys: Key[Array, " chain"], state: FlowState) -> dict[str, Array]:

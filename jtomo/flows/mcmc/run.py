@@ -1,19 +1,25 @@
-"""`--method mcmc`: run the route-flow sampler, and summarise its draws."""
+"""The method `mcmc`: run the route-flow sampler, and summarise its draws."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from jtomo.base.errors import option
 from jtomo.chains import Plan
 from jtomo.flows.likelihood.constraints import System
 from jtomo.flows.mcmc.init import build
 from jtomo.flows.mcmc.kernel import FlowSampler
 from jtomo.flows.model import FlowModel, Scales
-from jtomo.flows.tables import Fit, fit_from_draws
+from jtomo.flows.tables import Fit, fit_from_draws, reported
 from jtomo.flows.task import FlowTask
 
 
 def sample_flows(task: FlowTask) -> Fit:
     model, options = task.model, task.options
     sampler, start = build(model, task.hyper, task.key, options["proposal"], options["basis"])
+    # A checkpoint of format 1 has moments only for the means of negative binomial flows.
+    sampler = replace(sampler, watches_means=sampler.overdispersed or not task.resumes_released)
     simple = sampler.collapsed and not model.learned
     size = len(sampler.anchor) + model.grows * len(model.prior) // 4
     # Every chain pays for warm-up, so the larger the problem and the slower it mixes, the fewer they are.
@@ -24,7 +30,8 @@ def sample_flows(task: FlowTask) -> Fit:
         thin=4 if task.sampling.draws else int(np.clip(2048 // size, 4, 12)),
         name=lambda quantity: _name(model, sampler, quantity),
         inputs=(model.problem, options),
-        advice="Allow more time with --max-seconds and --resume, or use --method map.",
+        reported=partial(reported, model),
+        advice=f"Or use {option('method', 'map')}.",
     )
     return fit_from_draws(task, task.sample(sampler, start, plan))
 

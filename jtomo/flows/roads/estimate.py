@@ -65,7 +65,7 @@ def through_equilibrium(problem: RoadProblem, task: Task) -> Outcome:
     warnings += warning_if(
         not found.converged,
         f"Not converged: the estimate was still moving after round {found.rounds} of equilibria"
-        + (", when time ran out." if task.out_of_time else ". Check the counts that disagree most."),
+        + (", when it was stopped or time ran out." if task.out_of_time else ". Check the counts that disagree most."),
     )
     details = {
         "rounds": found.rounds,

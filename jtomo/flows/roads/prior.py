@@ -15,7 +15,7 @@ from jtomo.survey import Smoothed, smooth
 
 _ENDS = ["origin", "destination"]
 # A prior is a sample if at least this share of its cells are empty, and this share of the others hold one trip.
-_SPARSE, _FEWEST_CELLS, _MOST_CELLS = 0.15, 100, 1_000_000
+_SPARSE, _FEWEST_CELLS, _MOST_CELLS = 0.08, 100, 1_000_000
 
 
 class PairPrior(NamedTuple):
