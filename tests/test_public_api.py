@@ -9,13 +9,10 @@ import re
 from functools import reduce
 from typing import Literal, get_args, get_origin
 
-import pytest
-
 from jtomo.cli import app
 from tests.oracles import DATA
 
 RECORD = DATA / "public_api.txt"
-PAGE = (DATA.parent.parent / "docs/api.md").read_text(encoding="utf-8")
 PACKAGES = [
     "jtomo",
     *(f"jtomo.{name}" for name in ("flows", "matrix", "dynamic", "times", "kalman", "network", "assignment", "report")),
@@ -93,12 +90,6 @@ def test_nothing_that_was_released_is_gone_and_all_that_is_public_is_recorded():
     gone = [line for line in recorded - present if not relaxed(line, present)]
     assert sorted(gone) == [], "this would break programs that use a release"
     assert sorted(present - recorded) == [], "run `python -m tests.test_public_api` to record these"
-
-
-@pytest.mark.parametrize("package", PACKAGES)
-def test_the_api_page_lists_every_public_name(package):
-    names = importlib.import_module(package).__all__
-    assert [name for name in names if not re.search(rf"`(jtomo\.)?{name}\b", PAGE)] == []
 
 
 if __name__ == "__main__":

@@ -275,7 +275,8 @@ class _Driver:
     def _explain(self, worst: list[dict], warmed_up: bool) -> str:
         cause = f"the run {self.stopped}{'' if warmed_up else ' during warm-up'}, and " if self.stopped else ""
         names = listing(f"{row['quantity']} (R-hat {row['rhat']:.3f}, ESS {row['ess']:,.0f})" for row in worst)
-        advice = f"Allow more time with {option('max_seconds')} and {option('resume')}. {self.plan.advice}".strip()
+        resuming = f" and {option('resume')}" if self.sampling.checkpoint else ""
+        advice = f"Allow more time with {option('max_seconds')}{resuming}. {self.plan.advice}".strip()
         if self.sampling.draws and not self.stopped:
             advice = f"Ask for more draws, or leave out {option('draws')}."
         return (

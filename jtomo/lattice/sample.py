@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jtomo.base.errors import InputError, option, warning_if
+from jtomo.base.errors import InputError, warning_if
 from jtomo.chains import Plan, Sampler, Sampling, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, host_generator
@@ -93,7 +93,6 @@ def sample(
         chains=32,
         warmup=(_WARMUP,),
         name=lambda quantity: f"route {quantity}" if quantity < routes else "the log density",
-        advice=f"Allow more time with {option('max_seconds')}.",
     )
     run = task.sample(sampler, lambda chains: _chains_of(state, superchain_of(chains)), plan)
 

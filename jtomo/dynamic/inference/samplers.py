@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Bool, Float, Int, Key
+from scipy import sparse
 
 from jtomo.base.errors import option
 from jtomo.chains import Plan, Run, Task
@@ -83,17 +85,39 @@ def build_gibbs(key: Key[Array, ""], model: DynamicModel, mode: Mode) -> tuple[G
 
 def sample(task: Task, model: DynamicModel, mode: Mode) -> Run:
     inputs = model.series.problem, task.options
-    advice = f"Allow more time with {option('max_seconds')} and {option('resume')}, or use {option('method', 'map')}."
+    advice, reported = f"Or use {option('method', 'map')}.", partial(_reported, model)
     if task.options["method"] == "nuts":
         nuts = Nuts(Marginal(mode.design, model.prior), _NUTS_WARMUP)
         name = _namer(model, [f"shared parameter {number + 1}" for number in range(SHARED)], nuts=True)
-        plan = Plan(chains=SUPERCHAINS, warmup=(_NUTS_WARMUP,), name=name, inputs=inputs, advice=advice)
+        plan = Plan(
+            chains=SUPERCHAINS, warmup=(_NUTS_WARMUP,), name=name, inputs=inputs, reported=reported, advice=advice
+        )
         with task.clock.phase("compile"):
             first = nuts.start(_scattered(task.key, mode), SUPERCHAINS)
         run = task.sample(nuts, _repeated(first), plan)
         return replace(run, warnings=run.warnings + divergence_warnings(run))
-    plan = Plan(chains=SUPERCHAINS, warmup=(_GIBBS_WARMUP,), name=_namer(model, []), inputs=inputs, advice=advice)
+    plan = Plan(
+        chains=SUPERCHAINS,
+        warmup=(_GIBBS_WARMUP,),
+        name=_namer(model, []),
+        inputs=inputs,
+        reported=reported,
+        advice=advice,
+    )
     return task.sample(*build_gibbs(task.key, model, mode), plan)
+
+
+def _reported(model: DynamicModel, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The draws behind the tables of routes, pairs, links and parameters."""
+    series, flows = model.series, draws["flows"]
+    pairs = sparse.kron(sparse.eye_array(flows.shape[2]), series.problem.routes.pair_incidence(), format="csr")
+    # What exact counts fix differs between draws by rounding alone.
+    sums = {"od_flow": pairs, "link_flow": series.crossings[~series.exact.ravel()]}
+    cells = flows.reshape(flows.shape[0] * flows.shape[1], -1).T
+    summed = {name: (matrix @ cells).T.reshape(*flows.shape[:2], matrix.shape[0]) for name, matrix in sums.items()}
+    return draws | {
+        name: values[..., np.ptp(values, axis=(0, 1)) > 1e-6 * np.abs(flows).max()] for name, values in summed.items()
+    }
 
 
 def labelled(model: DynamicModel, run: Run) -> xr.Dataset:

@@ -1,5 +1,7 @@
 """Run the matrix sampler, and summarise its draws."""
 
+from functools import partial
+
 import numpy as np
 
 from jtomo.base.errors import InputError, option
@@ -37,7 +39,8 @@ def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
         thin=1 if mixed else 4,
         name=lambda quantity: _name(region, model, quantity),
         inputs=(region.problem, options),
-        advice=f"Allow more time with {option('max_seconds')} and {option('resume')}, or use {option('method', 'furness')}.",
+        reported=partial(_reported, region),
+        advice=f"Or use {option('method', 'furness')}.",
     )
     run = task.sample(sampler, start, plan)
     assert isinstance(run.sampler, MatrixSampler)
@@ -47,6 +50,16 @@ def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
     details = run.details | {"sweeps_per_step": int(run.sampler.law.sweeps())}
     return _summarise(region, model, run, task)._replace(
         converged=converged, warnings=model.warnings + run.warnings + doubts, details=details
+    )
+
+
+def _reported(region: Region, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The parameters and the trip lengths. Every pair is monitored at every step already."""
+    scalars = {name: values for name, values in draws.items() if name != "trips"}
+    return (
+        scalars
+        if region.problem.costs is None
+        else scalars | {"trip_lengths": cost_summaries(region, draws["trips"])[1]}
     )
 
 
