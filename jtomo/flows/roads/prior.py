@@ -30,7 +30,8 @@ class PairPrior(NamedTuple):
         prior, survey, notes = problem.prior, problem.survey, []
         if survey is None:
             assert prior is not None
-            if not _is_sample(prior):
+            # Trips from edge to edge are as sparse as a sample, but have no zones to be smoothed over.
+            if not (problem.network.zones and _is_sample(prior)):
                 return cls(prior[[*_ENDS, "flow"]], None, [])
             prior, survey = None, prior.rename(columns={"flow": "trips"})
             notes.append(
