@@ -31,16 +31,20 @@ def assign(
     """Equilibrium flows on a road network, and what a scheme would change."""
     import jtomo
     from jtomo.cli.session import Session
+    from jtomo.network.trip_ends import on_network
 
     if (demand := demand or demand_in(options.network)) is None:
         raise InputError("There is no demand to assign. Give --demand: trips by pair, or a result's folder.")
     session = Session(options, [demand, change], ["link_flows.csv", "costs.csv", "routes.csv", "prior.csv"])
     session.start_jax()
     network, reading = session.roads, session.reading
-    is_result = (demand / "summary.json").is_file()
+    if (demand / "summary.json").is_file():
+        trips = jtomo.Result.load(demand)
+    else:
+        network, trips = on_network(network, jtomo.read_demand(demand, reading=reading))
     result = jtomo.assignment.assign(
         network,
-        jtomo.Result.load(demand) if is_result else jtomo.read_demand(demand, reading=reading),
+        trips,
         options.seed,
         change=None if change is None else jtomo.read_scheme(change, network, reading=reading),
         gap=gap,

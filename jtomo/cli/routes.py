@@ -43,6 +43,7 @@ def routes(
     """A route set and a prior, from a road network."""
     import jtomo
     from jtomo.cli.session import Session
+    from jtomo.network.trip_ends import between_zones, on_network
 
     demand = demand or demand_in(network)
     session = Session(options, [network, demand], ["routes.csv", "prior.csv", "unrouted.csv"])
@@ -57,7 +58,10 @@ def routes(
         if trips is None:
             raise InputError("--assignment equilibrium needs the trips that cause the congestion. Give --demand.")
         session.start_jax()
-        result = jtomo.assignment.equilibrium_routes(roads, trips, dispersion=dispersion, **options_of_both, **pricing)
+        result = jtomo.assignment.equilibrium_routes(
+            *on_network(roads, trips), dispersion=dispersion, **options_of_both, **pricing
+        )
+        result.tables["routes"] = between_zones(result["routes"], result["prior"]["flow"], roads, trips)
     else:
         dispersion = 5.0 if dispersion is None else dispersion
         result = jtomo.network.find_routes(roads, trips, dispersion=dispersion, **options_of_both)

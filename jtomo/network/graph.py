@@ -57,6 +57,7 @@ class Network:
         heads: The node that it enters.
         times: Its free-flow time, in any one unit.
         zones: The nodes of each zone. Without zones, trips start and end on links, as in SUMO.
+        link_zones: In place of `zones`, each zone by the numbers of the links that its trips start on, and of those they end on.
         closed: Nodes that a route may start or end at, but not pass through.
         turns: The pairs of link numbers that may follow each other. By default, all at a node but the U-turn.
         shapes: The points along each link, by id, where the network has coordinates.
@@ -76,6 +77,7 @@ class Network:
     crs: str | None = None
     notes: Sequence[str] = ()
     delays: DelayCurves | None = None
+    link_zones: Mapping[str, tuple[Sequence[int], Sequence[int]]] | None = None
 
     @cached_property
     def nodes(self) -> tuple[Int[np.ndarray, " link"], Int[np.ndarray, " link"]]:
@@ -96,7 +98,8 @@ class Network:
     def zone_links(self) -> dict[str, tuple[list[int], list[int]]]:
         """For each zone, the numbers of the links on which its trips may start, and of those on which they may end."""
         if not self.zones:
-            return {link: ([number], [number]) for number, link in enumerate(self.links)}
+            zones = {zone: (list(starts), list(ends)) for zone, (starts, ends) in (self.link_zones or {}).items()}
+            return zones | {link: ([number], [number]) for number, link in enumerate(self.links) if link not in zones}
         leaving, entering = (
             pd.Series(range(len(ends))).groupby(np.array(ends, object)).indices for ends in (self.tails, self.heads)
         )
@@ -116,8 +119,8 @@ class Network:
 
     def all_pairs(self) -> tuple[list[str], list[str]]:
         """The origins and destinations to join where no demand is given: the zones, or else the links at the fringe."""
-        if self.zones:
-            return list(self.zones), list(self.zones)
+        if zones := self.zones or self.link_zones:
+            return list(zones), list(zones)
         before, after = self.allowed_turns.T
         onward = self.nodes[0][before] != self.nodes[1][after]
         origins, destinations = (np.setdiff1d(np.arange(len(self.links)), inner[onward]) for inner in (after, before))

@@ -9,10 +9,11 @@ import pyarrow.compute
 from jaxtyping import Float, Int
 
 from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, check_type, check_whole, counted
+from jtomo.base.errors import InputError, check_type, check_whole, counted, option
 from jtomo.base.result import Result, summary
 from jtomo.network.graph import Network
 from jtomo.network.search import Found, search
+from jtomo.network.trip_ends import between_zones, on_network
 from jtomo.network.trips import positive_trips, unrouted_reasons, unrouted_warnings
 
 _MOST_PAIRS, _MOST_PER_PAIR = 5_000_000, 100
@@ -41,6 +42,9 @@ def find_routes(
     clock = Clock()
     check_type("network", network, Network, "Read it with jtomo.read_network.")
     check_route_options(per_pair, dispersion, detour)
+    given = network, demand
+    if isinstance(demand, pd.DataFrame):
+        network, demand = on_network(network, demand)
     trips: Any = _all_pairs(network) if demand is None else positive_trips(demand)
     notes = (
         ["There is no demand, so the prior gives every pair one trip."]
@@ -60,6 +64,7 @@ def find_routes(
     weight = found.size * np.exp(-dispersion * (found.cost / shortest - 1))
     share = weight / np.bincount(pair, weight)[pair]
     routes = named_routes(network, trips.loc[pair], np.r_[0, found.length.cumsum()], found.links, network.times, share)
+    routes = between_zones(routes, routes["flow"], *given)
     tables = {"routes": routes.drop(columns="flow"), "prior": routes[["route", "flow"]], "unrouted": unrouted}
     options = {"assignment": "free-flow", "per_pair": per_pair, "dispersion": dispersion, "detour": detour}
     return Result(
@@ -120,7 +125,7 @@ def _all_pairs(network: Network) -> pd.DataFrame:
     origins, destinations = network.all_pairs()
     if len(origins) * len(destinations) > _MOST_PAIRS:
         raise InputError(
-            f"The network has more than {_MOST_PAIRS:,} pairs of zones. Give --demand to choose among them."
+            f"The network has more than {_MOST_PAIRS:,} pairs of zones. Give {option('demand')} to choose among them."
         )
     pairs = pd.MultiIndex.from_product([origins, destinations], names=["origin", "destination"]).to_frame(index=False)
     return pairs[pairs["origin"] != pairs["destination"]].assign(flow=1.0).reset_index(drop=True)

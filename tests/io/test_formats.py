@@ -109,7 +109,7 @@ def test_sumo_routes_give_routes_and_a_prior_and_edge_data_gives_counts(write):
     own = write("own.xml", '<meandata><interval><edge id="a" entered="1" departed="9"/></interval></meandata>')
     assert "entered+departed" in jtomo.read_flows(routes, own).notes[0]
     assert jtomo.read_flows(routes, own, reading=Reading(count_attribute="entered+departed")).counts.values.item() == 10
-    with pytest.raises(InputError, match="--count-attribute"):
+    with pytest.raises(InputError, match="count_attribute"):
         jtomo.read_flows(routes, write("e.xml", data.format("left")))
 
 
@@ -142,7 +142,7 @@ def test_omx_from_the_reference_package(tmp_path):
     with openmatrix.open_file(str(tmp_path / "m.omx"), "w") as file:
         file["am"], file["pm"] = np.array([[0.0, 1], [2, 3]]), np.array([[4.0, 5], [6, 7]])
         file.create_mapping("taz", [20, 10])
-    with pytest.raises(InputError, match=r"am, pm\. Choose one with --matrix"):
+    with pytest.raises(InputError, match=r"am, pm\. Choose one with `sheet`"):
         jtomo.read_demand(tmp_path / "m.omx")
     assert jtomo.read_demand(f"{tmp_path}/m.omx#pm").to_numpy().tolist()[1] == ["20", "10", 5]
 

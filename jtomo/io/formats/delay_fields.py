@@ -38,6 +38,8 @@ class DelayFields:
         values = np.full(len(self.table), np.nan)
         if column not in self.table:
             return values
+        if self.table.cells[column].dtype.kind == "f":
+            return self.table.cells[column].to_numpy(float)
         codes, distinct = self.table.cells[column].factorize()
         text = numbers.tidy(pd.Series(distinct, dtype=str))
         unreadable = np.isnan(numbers.parse(text, ".")) & np.isnan(numbers.parse(text, ","))

@@ -1,6 +1,7 @@
-"""Wherever a table is asked for, the equivalent TNTP, OMX or SUMO file is accepted too."""
+"""Wherever a table is asked for, the equivalent file of another program is accepted too."""
 
 import copy
+import re
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -8,8 +9,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from jtomo.base.errors import InputError
-from jtomo.io.formats import gmns, sumo, tntp
+from jtomo.base.errors import InputError, option
+from jtomo.io.formats import gmns, gmns_tables, sumo, sumo_demand, sumo_detectors, tntp, visum, xml_counts
 from jtomo.io.reading import Input, Reading, split_part
 from jtomo.io.tables.read import read_table
 from jtomo.io.tables.schema import Schema
@@ -21,11 +22,12 @@ NetworkInput: TypeAlias = str | PathLike[str] | Network
 
 # The tables that a GMNS folder holds, for when the folder is given in their place.
 _IN_GMNS_FOLDER = {"counts": "measurement.csv", "demand": "demand.csv", "prior": "demand.csv", "survey": "demand.csv"}
+_FROM_PATHS = ("routes", "prior", "demand", "survey", "totals")
 
 
 def read_any(source: Input, schema: Schema, reading: Reading) -> Table:
     if isinstance(source, pd.DataFrame):
-        return read_table(source, schema, reading)
+        return _plain_table(source, schema, reading)
     path, part = split_part(source)
     if part is not None:
         reading = copy.copy(reading)  # The copy shares the notes.
@@ -47,10 +49,23 @@ def read_any(source: Input, schema: Schema, reading: Reading) -> Table:
         )
     if _is_xml(head):
         text = decode(content, path, reading)
-        return (
-            sumo.counts(text, path, reading) if counted else _as_table(sumo.demand(text, path), schema, path, reading)
-        )
-    return read_table(path, schema, reading, content)
+        if counted:
+            return xml_counts.counts(text, path, reading)
+        return _as_table(sumo_demand.demand(text, path, reading), schema, path, reading)
+    if visum.is_visum(head):
+        return _as_table(visum.matrix(decode(content, path, reading), path, reading), schema, path, reading)
+    if counted and re.search(r"(?im)^(?=.*\bdetector\b)(?=.*\btime\b).*\bqPKW\b", head):
+        return sumo_detectors.dfrouter_flows(content, path, reading)
+    has_paths = all(name in head.lower() for name in ("o_zone_id", "d_zone_id", "link_sequence"))
+    if has_paths and schema.role in _FROM_PATHS and (paths := gmns_tables.paths(content, path, reading)) is not None:
+        return _as_table(paths, schema, path, reading)
+    return _plain_table(path, schema, reading, content)
+
+
+def _plain_table(source: Input, schema: Schema, reading: Reading, content: bytes | None = None) -> Table:
+    head = " ".join(map(str, source.columns)) if isinstance(source, pd.DataFrame) else _head(content or b"")
+    table = read_table(source, gmns_tables.with_gmns_columns(schema, head), reading, content)
+    return gmns_tables.measurements(table) if schema.role == "counts" else table
 
 
 def read_network(source: NetworkInput, *, reading: Reading | None = None) -> Network:
@@ -60,7 +75,7 @@ def read_network(source: NetworkInput, *, reading: Reading | None = None) -> Net
     path = Path(source)
     reading = replace(reading or Reading())
     if path.is_dir() or (path.stem in ("link", "node") and path.exists()):
-        return gmns.network(path if path.is_dir() else path.parent, reading)
+        return gmns.network(path, reading)
     content = read_bytes(path)
     if tntp.is_tntp(path, _head(content)):
         return tntp.network(decode(content, path, reading), path, reading)
@@ -74,11 +89,13 @@ def _head(content: bytes) -> str:
 
 
 def _is_xml(head: str) -> bool:
-    return head.startswith(("<?xml", "<!", "<net", "<routes", "<data", "<meandata", "<additional"))
+    roots = "net|routes|trips|flows|data|meandata|additional|detector|counts|measurements|edgeRelations|turns"
+    return bool(re.match(rf"<(?:\?xml|!|{roots})", head))
 
 
 def _as_table(cells: pd.DataFrame, schema: Schema, path: Path, reading: Reading) -> Table:
     """Trips between pairs, perhaps with their routes, in the columns that the schema asks for."""
+    ends, cells.attrs = cells.attrs, {}
     if schema.role == "totals":
         margins = {
             name: cells.groupby(cells[end].astype(str).to_numpy(), sort=False)["value"].sum()
@@ -91,7 +108,7 @@ def _as_table(cells: pd.DataFrame, schema: Schema, path: Path, reading: Reading)
         table.refuse(
             cells["links"] == "",
             "origin",
-            "the trip from {} has no route. Give this file to `jtomo routes` as --demand.",
+            f"the trip from {{}} has no route. Find routes with `jtomo routes`, and this file as {option('demand')}.",
         )
         return table
     form = next(
@@ -107,7 +124,9 @@ def _as_table(cells: pd.DataFrame, schema: Schema, path: Path, reading: Reading)
         if "links" in cells and schema.role != "prior"
         else cells.drop(columns="route", errors="ignore")
     )
-    return Table(str(path), cells.rename(columns={"value": form[2]}), reading)
+    cells = cells.rename(columns={"value": form[2]})
+    cells.attrs = ends if schema.role == "demand" else {}
+    return Table(str(path), cells, reading)
 
 
 def by_pair(cells: pd.DataFrame, column: str) -> pd.DataFrame:

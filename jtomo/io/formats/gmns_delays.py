@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jtomo.base.errors import InputError
 from jtomo.io.formats.delay_fields import LANE_RULE, TOWN_SPEED, DelayFields, lane_capacities, rising
-from jtomo.io.formats.gmns_units import Units, units
+from jtomo.io.formats.gmns_folder import changed
+from jtomo.io.formats.gmns_units import Units, link_ends, units
 from jtomo.io.reading import Reading
 from jtomo.io.tables.read import read_table
 from jtomo.io.tables.schema import Schema
@@ -35,18 +37,26 @@ _UNITS = Schema("configuration", [("long_length",), ("speed",)], ("long_length",
 
 
 def delays(
-    network: Network, links: Table, rows: Int[np.ndarray, " link"], link_file: Path, config_file: Path | None
+    network: Network,
+    links: Table,
+    rows: Int[np.ndarray, " link"],
+    link_file: Path,
+    config: Mapping[str, str],
+    changes: pd.DataFrame,
 ) -> DelayCurves:
-    """`links` is the table that gave the network, and `rows` the place in it of each directed link."""
+    """`links` is the table that gave the network, and `rows` the place in it of each directed link.
+
+    `changes` has the values that hold at the time of day.
+    """
     try:
         # Read apart from the other columns, so that doubt over these cannot stop a job that needs no delays.
         extra = read_table(link_file, _FIELDS, replace(links.reading)).cells
     except InputError as error:
         return DelayCurves(capacities=np.full(len(rows), np.inf), fault=str(error))
     cells = links.cells.join(extra.drop(columns=list(_FIELDS.forms[0])))
-    fields = DelayFields(replace(links, cells=cells), links.ids("link_id"))
+    fields = DelayFields(changed(replace(links, cells=cells), "link_id", changes), links.ids("link_id"))
     lengths, speeds = fields.numbers("length"), fields.numbers("free_speed")
-    unit = units(_config(config_file, links.reading), lengths, _ends(network, fields.links))
+    unit = units(config, lengths, link_ends(network.shapes, fields.links))
 
     b, power = fields.numbers("VDF_alpha"), fields.numbers("VDF_beta")
     whole, per_lane = (fields.numbers(name, signed=True, infinite=True) for name in ("VDF_cap", "capacity"))
@@ -90,17 +100,12 @@ def delays(
     )
 
 
-def _config(file: Path | None, reading: Reading) -> Mapping[str, str]:
+def configured_units(file: Path | None, reading: Reading) -> Mapping[str, str]:
     if file is not None:
         with suppress(InputError):  # It names no units, which are then inferred.
             cells = read_table(file, _UNITS, replace(reading)).cells
             return {name: str(cells[name].iloc[0]) for name in cells.columns}
     return {}
-
-
-def _ends(network: Network, links: np.ndarray) -> Float[np.ndarray, "row 2 2"]:
-    nowhere = np.full((2, 2), np.nan)
-    return np.array([network.shapes.get(link, nowhere)[[0, -1]] for link in links])
 
 
 def _connectors(network: Network, links: Table) -> Bool[np.ndarray, " row"]:
@@ -136,7 +141,6 @@ def _time_scale(
         fields.assume(every, "With no lengths, the free-flow time is taken as 1 on {}.")
         scale = 1.0, None
     else:
-        fields.assume(given, "Length over speed replaces the free-flow time on {}, since other links have none.")
         if timed := (speeds > 0).any():
             fields.assume(~(speeds > 0), "The speed is taken as the median one on {} with none.")
         else:

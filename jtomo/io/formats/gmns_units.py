@@ -1,6 +1,6 @@
 """The units of a GMNS network's lengths and speeds, which most files leave unsaid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,24 @@ def units(config: Mapping[str, str], lengths: Float[np.ndarray, " link"], ends: 
         speed = "mph" if length in ("miles", "feet") else "km/h"
         speed_guess = f"speeds are taken as {speed}"
     return Units(_METRES[length], _KMH[speed], length_guess, speed_guess)
+
+
+def link_ends(shapes: Mapping[str, np.ndarray], links: np.ndarray) -> Float[np.ndarray, "link 2 2"]:
+    nowhere = np.full((2, 2), np.nan)
+    return np.array([shapes.get(link, nowhere)[[0, -1]] for link in links])
+
+
+def metres_along(shapes: Sequence[Float[np.ndarray, "point 2"]]) -> Float[np.ndarray, " link"]:
+    """Coordinates are taken as degrees if they all could be, and otherwise as metres."""
+    in_degrees = not (np.abs(np.concatenate(shapes)) > [180, 90]).any()
+
+    def along(shape: np.ndarray) -> float:
+        east, north = np.diff(shape, axis=0).T
+        if in_degrees:
+            return _METRES_IN_A_DEGREE * np.hypot(east * np.cos(np.radians(shape[1:, 1])), north).sum()
+        return np.hypot(east, north).sum()
+
+    return np.array([along(shape) for shape in shapes])
 
 
 def _named(text: str, choices: Mapping[str, float]) -> str | None:

@@ -1,8 +1,11 @@
 """Open Matrix files: HDF5, with matrices under /data and the zones' ids under /lookup."""
 
 import io
+import math
 import re
+import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +14,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, listing, option
 from jtomo.io.reading import MOST_ROWS, Reading
+from jtomo.io.tables.packed import check_unpacked
 
 
 def read(content: bytes, path: Path, reading: Reading) -> pd.DataFrame:
@@ -22,17 +26,19 @@ def read(content: bytes, path: Path, reading: Reading) -> pd.DataFrame:
             matrices, lookups = _datasets(file, "data", 2), _datasets(file, "lookup", 1)
             # What `write` saved has the estimates beside their intervals.
             name = reading.sheet or ("estimate" if set(matrices) <= {"estimate", "sd", "lower", "upper"} else None)
-            matrix = matrices[_choose(list(matrices), name, path, "matrices", "--matrix, or as FILE#NAME")]
-            if matrix.size > MOST_ROWS or matrix.dtype.kind not in "iuf":
+            matrix = matrices[_choose(list(matrices), name, path, "matrices", f"{option('sheet')}, or as FILE#NAME")]
+            if not 0 < matrix.size <= MOST_ROWS or matrix.dtype.kind not in "iuf":
                 raise InputError(
                     f"{path}: a matrix must hold numbers, in at most {MOST_ROWS:,} cells. Use fewer zones."
                 )
-            values = matrix[()].astype(float)
-            origins, destinations = (_zones(lookups, matrix.shape, axis, path, reading) for axis in (0, 1))
-            values[values == np.asarray(matrix.attrs.get("NA", np.nan), float).ravel()[:1]] = np.nan
+            _check_size(matrix, len(content), path)
+            origins, destinations = (
+                _zones(lookups, matrix.shape, axis, len(content), path, reading) for axis in (0, 1)
+            )
+            values = _values(matrix)
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except (OSError, ValueError, KeyError, RuntimeError, zlib.error) as error:
         raise InputError(f"{path}: not an OMX file that can be read ({error}). Export it again, with zlib.") from error
     rows, columns = np.nonzero(~np.isnan(values))
     return pd.DataFrame(
@@ -71,13 +77,39 @@ def _datasets(file: Any, name: str, dimensions: int) -> dict[str, Any]:
     }
 
 
-def _choose(names: list[str], wanted: str | None, path: Path, what: str, option: str) -> str:
+def _check_size(data: Any, packed: int, path: Path) -> None:
+    """A chunk is unpacked whole, and may be larger than its data set, or than it says."""
+    check_unpacked(path, packed, max(data.size, math.prod(data.chunks or ())) * data.dtype.itemsize)
+    if data.compression == "gzip":
+        chunks = []
+        data.id.chunk_iter(chunks.append)
+        stated = math.prod(data.chunks) * data.dtype.itemsize + 64  # With room for a checksum.
+        for chunk in chunks:
+            skipped, raw = data.id.read_direct_chunk(chunk.chunk_offset)
+            if not skipped and len(zlib.decompressobj().decompress(raw, stated)) == stated:
+                raise InputError(f"{path}: a part of it unpacks to more than its stated size. Export it again.")
+
+
+def _values(matrix: Any) -> Float[np.ndarray, "origin destination"]:
+    """`NA` is compared in the matrix's own precision, in which 1e20 is another number."""
+    stored, marks = matrix[()], np.ravel(matrix.attrs.get("NA", np.nan))[:1]
+    values = stored.astype(float)
+    with suppress(ValueError, TypeError), np.errstate(over="ignore"):  # A mark that is no number marks no cell.
+        for mark in marks.astype(float):
+            narrow = np.float32 if np.float32 in (stored.dtype.type, marks.dtype.type) else float
+            values[stored.astype(narrow) == narrow(mark)] = np.nan
+    return values
+
+
+def _choose(names: list[str], wanted: str | None, path: Path, what: str, how: str) -> str:
     if wanted in names or (wanted is None and len(names) == 1):
         return wanted or names[0]
-    raise InputError(f"{path}: its {what} are: {listing(names, 30) or 'none'}. Choose one with {option}.")
+    raise InputError(f"{path}: its {what} are: {listing(names, 30) or 'none'}. Choose one with {how}.")
 
 
-def _zones(lookups: dict[str, Any], shape: tuple[int, int], axis: int, path: Path, reading: Reading) -> pd.Categorical:
+def _zones(
+    lookups: dict[str, Any], shape: tuple[int, int], axis: int, packed: int, path: Path, reading: Reading
+) -> pd.Categorical:
     fitting = [
         name for name, data in lookups.items() if len(data) == shape[axis] and data.attrs.get("DIM", axis) == axis
     ]
@@ -85,12 +117,17 @@ def _zones(lookups: dict[str, Any], shape: tuple[int, int], axis: int, path: Pat
         return pd.Categorical(np.arange(1, shape[axis] + 1).astype(str))
     chosen = lookups[
         _choose(
-            fitting, reading.lookup if len(fitting) != 1 or shape[0] == shape[1] else None, path, "lookups", "--lookup"
+            fitting,
+            reading.lookup if len(fitting) != 1 or shape[0] == shape[1] else None,
+            path,
+            "lookups",
+            option("lookup"),
         )
     ]
     if chosen.dtype.itemsize > 1024:
         raise InputError(f"{path}: its zones' ids are longer than 1,024 bytes. Shorten them.")
+    _check_size(chosen, packed, path)
     ids = [zone.decode() if isinstance(zone, bytes) else f"{zone:.17g}" for zone in chosen[()].tolist()]
     if len(set(ids)) < len(ids):
-        raise InputError(f"{path}: the lookup names a zone twice. Choose another with --lookup.")
+        raise InputError(f"{path}: the lookup names a zone twice. Choose another with {option('lookup')}.")
     return pd.Categorical(ids)

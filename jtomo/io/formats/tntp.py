@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, counted
 from jtomo.io.formats.delay_fields import DelayFields, rising
+from jtomo.io.formats.gmns_units import metres_along
 from jtomo.io.reading import Reading
 from jtomo.io.tables.table import Table
 from jtomo.io.tables.text import decode, read_bytes
@@ -18,6 +19,8 @@ from jtomo.network.graph import DelayCurves, Network
 
 _LINK_FIELDS = {"from_node": 0, "to_node": 1, "capacity": 2, "length": 3, "time": 4}
 _LATER_FIELDS = {"B": 5, "power": 6, "toll": 8}
+# Three miles: no unit of length is that long.
+_MOST_METRES_A_UNIT = 5000
 
 
 def is_tntp(path: Path, head: str) -> bool:
@@ -38,36 +41,43 @@ def network(text: str, path: Path, reading: Reading) -> Network:
         raise InputError(
             f"{path}: {len(table):,} links, where the header says {stated['NUMBER OF LINKS']:,.0f}. Correct one of them."
         )
+    links, times = _link_ids(table), table.numbers("time", infinite=True)
+    nodes = sorted({*table.ids("from_node"), *table.ids("to_node")}, key=int)
+    if not (passable := np.isfinite(times)).all():
+        reading.notes.append(f"{path}: left out {counted(int((~passable).sum()), 'link')} of infinite time.")
+        table, links, times = table.only(passable), links[passable], times[passable]
     tails, heads = table.ids("from_node").tolist(), table.ids("to_node").tolist()
-    nodes = sorted({*tails, *heads}, key=int)
-    links = _link_ids(table)
-    points = {}
-    node_file = path.with_name(re.sub(r"(?i)_net(?=\.)", "_node", path.name))
-    if node_file != path and node_file.exists():
-        rows = _rows(decode(read_bytes(node_file), node_file, reading), node_file, {"node": 0, "x": 1, "y": 2}, reading)
-        points = dict(
-            zip(rows.ids("node"), np.c_[rows.numbers("x", signed=True), rows.numbers("y", signed=True)], strict=True)
+    points = _points(path, reading)
+    shapes = {
+        link: np.array([points[tail], points[head]])
+        for link, tail, head in zip(links, tails, heads, strict=True)
+        if tail in points and head in points
+    }
+    fields = DelayFields(table, links.to_numpy())
+    curves = _delays(text, fields, times)
+    if shapes and _unlike_degrees(shapes, links.tolist(), curves.lengths):
+        reading.notes.append(
+            f"{path}: its nodes' coordinates name no system, and maps take them for degrees, though they do not fit "
+            "the links' lengths. Give longitudes and latitudes, if the map's place matters."
         )
-    times = table.numbers("time")
     return Network(
         links=links.tolist(),
         tails=tails,
         heads=heads,
         times=times,
-        zones={node: [node] for node in nodes if int(node) <= stated.get("NUMBER OF ZONES", np.inf)},
+        zones={node: [node] for node in _zones(nodes, stated.get("NUMBER OF ZONES", np.inf), path, reading)},
         closed=frozenset(node for node in nodes if int(node) < stated.get("FIRST THRU NODE", 1)),
-        shapes={
-            link: np.array([points[tail], points[head]])
-            for link, tail, head in zip(links, tails, heads, strict=True)
-            if tail in points and head in points
-        },
+        shapes=shapes,
         notes=reading.notes,
-        delays=_delays(text, DelayFields(table, links.to_numpy()), times),
+        delays=curves,
     )
 
 
 def flows(text: str, path: Path, reading: Reading) -> Table:
-    if re.search(r"(?im)^\s*(<FIRST THRU NODE>|Origin\s+\d)", text):
+    # Some flow files have a network's metadata, but their rows are shorter.
+    widths = (len(re.findall(r"[^\s;:]+", line)) for _, line in _lines(text) if line[0].isdigit())
+    is_network = re.search(r"(?im)^\s*<(FIRST THRU NODE|NUMBER OF LINKS)>", text) and next(widths, 0) > 4
+    if (is_network and not re.search(r"(?i)\bvolume\b", text)) or re.search(r"(?im)^\s*Origin\s+\d", text):
         raise InputError(f"{path}: a TNTP network or trips file holds no counts. Give the file named *_flow.tntp.")
     table = _rows(text, path, {"from_node": 0, "to_node": 1, "count": 2}, reading)
     return Table(table.name, table.cells.assign(link=_link_ids(table)), reading, ",")
@@ -92,6 +102,37 @@ def trips(text: str, path: Path, reading: Reading) -> pd.DataFrame:
     if stated is not None and not np.isclose(values.sum(), stated, rtol=1e-3):
         reading.notes.append(f"{path}: the trips add up to {values.sum():,.7g}, but the header says {stated:,.7g}.")
     return cells.assign(value=values)
+
+
+def _zones(nodes: list[str], stated: float, path: Path, reading: Reading) -> list[str]:
+    """The nodes numbered up to the stated number, or all of them where there are as many zones as nodes."""
+    zones = nodes if stated >= len(nodes) else [node for node in nodes if int(node) <= stated]
+    if stated and not zones:
+        reading.notes.append(f"{path}: no node is numbered up to <NUMBER OF ZONES>, so every node is taken as a zone.")
+    return zones or (nodes if stated else [])
+
+
+def _points(path: Path, reading: Reading) -> dict[str, np.ndarray]:
+    """The coordinates in the file named as the network, with `node` or `nodes` for `net`, in any case."""
+    names = {re.sub(r"(?<![a-z])net(?:work)?(?=\.)", word, path.name.lower()) for word in ("node", "nodes")}
+    beside = sorted(file for file in path.parent.glob("*") if file.name.lower() in names - {path.name.lower()})
+    if not beside:
+        return {}
+    text = decode(read_bytes(beside[0]), beside[0], reading)
+    swapped = bool(re.match(r"(?i)[\s~]*\w+\s+(y|lat\w*)\s+(x|lon\w*)\b", text))
+    rows = _rows(text, beside[0], {"node": 0, "x": 1 + swapped, "y": 2 - swapped}, reading)
+    coordinates = np.c_[rows.numbers("x", signed=True), rows.numbers("y", signed=True)]
+    return dict(zip(rows.ids("node"), coordinates, strict=True))
+
+
+def _unlike_degrees(shapes: dict[str, np.ndarray], links: list[str], lengths: np.ndarray | None) -> bool:
+    """Whether coordinates that could be degrees make links far too long, or put them in the sea round (0, 0)."""
+    points = np.abs(np.concatenate(list(shapes.values())))
+    if (points > [180, 90]).any():
+        return False
+    stated = np.zeros(1) if lengths is None else lengths[[link in shapes for link in links]]
+    too_long = 0 < _MOST_METRES_A_UNIT * stated.sum() < metres_along(list(shapes.values())).sum()
+    return bool(too_long or (points < 4).all())
 
 
 def _delays(text: str, fields: DelayFields, times: Float[np.ndarray, " link"]) -> DelayCurves:

@@ -10,8 +10,11 @@ import numpy as np
 from defusedxml import DefusedXmlException, sax
 
 from jtomo.base.errors import InputError
+from jtomo.io.reading import Reading
+from jtomo.io.tables.text import decode, read_bytes
 
 _MOST_DEPTH = 32
+_CONTAINERS = ("routes", "trips", "flows", "vTypes", "additional", "add", "data", "meandata", "tazs", "detectors")
 
 
 class Element(NamedTuple):
@@ -43,8 +46,29 @@ class Element(NamedTuple):
         return value
 
 
-def read_elements(text: str, path: Path, visit: Callable[[Element], Any]) -> str:
-    """Call `visit` on each child of the root, whole, and give the root's tag."""
+def read_elements(text: str, path: Path, visit: Callable[[Element], Any], reading: Reading) -> str:
+    """Call `visit` on each child of the root, whole, and give the root's tag. An <include> stands for its file."""
+    seen = {path.resolve()}
+
+    def include(element: Element, deliver: Callable[[Element], Any], depth: int) -> None:
+        file = element.path.parent / element.text("href")
+        if not file.resolve().is_relative_to(element.path.parent.resolve()):
+            raise element.error("<include> may name only a file beside or under this one. Move the file there.")
+        if file.resolve() in seen or depth > _MOST_DEPTH:
+            raise element.error(f"<include> reads {file.name} again, or is nested too deep. Include each file once.")
+        if not file.is_file():
+            raise element.error(f"<include> names {file}, which is no file. Check the path.")
+        seen.add(file.resolve())
+        children: list[Element] = []
+        content = decode(read_bytes(file), file, reading)
+        root = _parse(content, file, children.append, lambda inner, to: include(inner, to, depth + 1))
+        for child in children if root.tag in _CONTAINERS else [root._replace(children=children)]:
+            deliver(child)
+
+    return _parse(text, path, visit, lambda element, deliver: include(element, deliver, 1)).tag
+
+
+def _parse(text: str, path: Path, visit: Callable[[Element], Any], include: Callable[[Element, Any], None]) -> Element:
     stack: list[Element] = []
     roots = []
 
@@ -58,7 +82,12 @@ def read_elements(text: str, path: Path, visit: Callable[[Element], Any]) -> str
                 raise stack[-1].error(f"elements are nested more than {_MOST_DEPTH} deep. Give a file that SUMO wrote.")
 
         def endElement(self, name: str) -> None:
-            (roots.append if len(stack) == 1 else visit if len(stack) == 2 else stack[-2].children.append)(stack.pop())
+            element = stack.pop()
+            deliver = stack[-1].children.append if len(stack) > 1 else visit if stack else roots.append
+            if name == "include" and stack:
+                include(element, deliver)
+            else:
+                deliver(element)
 
     try:
         sax.parse(io.StringIO(text.lstrip()), Handler())
@@ -66,4 +95,4 @@ def read_elements(text: str, path: Path, visit: Callable[[Element], Any]) -> str
         raise InputError(f"{path}: XML entities and external references are not read. Remove the DOCTYPE.") from error
     except SAXParseException as error:
         raise InputError(f"{path}, row {error.getLineNumber()}: broken XML ({error.getMessage()}). Mend it.") from error
-    return roots[0].tag
+    return roots[0]
