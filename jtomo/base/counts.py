@@ -212,24 +212,41 @@ class Counts:
         )
 
     def on_routes(
-        self, routes: Routes, exact: Bool[np.ndarray, "period link"]
+        self, routes: Routes, exact: Bool[np.ndarray, "period link"], count_error: Learnable = 0.0
     ) -> tuple[Bool[np.ndarray, " link"], list[str]]:
-        """Which links are both measured and on a route, and a warning about positive counts that are left out."""
-        in_use = set(routes.links)
-        used = np.array([link in in_use for link in self.links], bool)
+        """Which links are both counted and on a route, and warnings about counts that are left out.
+
+        `exact` marks the exact counts of one period. Totals are exact if neither an sd nor `count_error` applies.
+        """
+        used = routes.passed(self.links)
         stray = (self.values > 0) & ~used
-        if (stray & exact).any():
+        left_out, refused = stray.any(axis=0), (stray & exact).any(axis=0)
+        if (totals := self.totals) is not None:
+            links = np.array(totals.links, object)
+            is_exact = np.where(np.isnan(totals.sd), count_error == 0, totals.sd == 0)
+            left_out = left_out | (np.isin(self.links, links[totals.values > 0]) & ~used)
+            refused = refused | (np.isin(self.links, links[(totals.values > 0) & is_exact]) & ~used)
+        unknown = {
+            link: parts
+            for link, wanted in zip(self.links, self.counted & ~used, strict=True)
+            if wanted and (parts := routes.vocabulary.unknown(link))
+        }
+        parts = listing(dict.fromkeys(part for parts in unknown.values() for part in parts))
+        why = f" No route has the link or zone {parts}, named in {listing(unknown)}." if unknown else ""
+        if refused.any():
             raise self.error(
                 stray & exact,
-                f"traffic was counted on link {self.names(stray & exact)}, which no route uses. Correct the id, add a "
-                f"route through it, or remove the count. With {option('count_error')} it is left out.",
+                f"traffic was counted on link {self.names(refused[None])}, which no route uses.{why} Correct the id, "
+                f"add a route through it, or remove the count. With {option('count_error')} it is left out.",
             )
-        kept = used & self.measured.any(axis=0)
+        kept = used & self.counted
         if not kept.any():
             raise InputError(
-                f"{self.source.name}: no link of any route has a count. Use the same link ids as the routes."
+                f"{self.source.name}: no link of any route has a count.{why} Use the same link ids as the routes."
             )
-        return kept, warning_if(stray.any(), f"No route passes link {self.names(stray)}, so its count was left out.")
+        left_out = left_out | np.isin(self.links, list(unknown))
+        warning = f"No route passes link {self.names(left_out[None])}, so its count was left out.{why}"
+        return kept, warning_if(left_out.any(), warning)
 
     def names(self, where: Bool[np.ndarray, "period link"]) -> str:
         return listing(self.links[column] for column in np.flatnonzero(where.any(axis=0)).tolist())

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def staged(folder: Path, last: str = "summary.json") -> Iterator[Path]:
     except OSError as error:
         raise InputError(
             f"{folder}: could not write here ({error.strerror or error}). Earlier results are unchanged. "
-            "Free some space, or choose another folder with --out."
+            f"Free some space, or choose another folder with {option('out')}."
         ) from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -20,7 +20,7 @@ class Holdout(NamedTuple):
     @classmethod
     def of(cls, counts: Counts, which: float | Sequence[str], generator: np.random.Generator) -> Self:
         """`which` is the links' ids, or a share of the counted links to pick at random."""
-        counted = list(counts.only(np.asarray(counts.measured.any(axis=0))).links)
+        counted = list(counts.only(counts.counted).links)
         if isinstance(which, int | float):
             if not 0 <= which < 1:
                 raise InputError(

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy import sparse
 
 from jtomo.base.errors import InputError
+from jtomo.base.sums import Journeys, Vocabulary
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,35 @@ class Routes:
         return self._crossings[0]
 
     def incidence(self, links: Sequence[str] | None = None) -> sparse.csr_array:
-        """How often each route (column) crosses each of `links` (row), by default all the links in use."""
+        """How often each route (column) crosses each of `links` (row), by default all the links in use.
+
+        A row may also be a turn `a>b`, a sum `a+b`, `from:Z`, `to:Z` or `all`. One that names anything unknown is empty.
+        """
         known, crossings = self._crossings
-        return crossings[:-1] if links is None else crossings[pd.Index(known, dtype=object).get_indexer(list(links))]
+        if links is None:
+            return crossings[:-1]
+        rows = pd.Index(known, dtype=object).get_indexer(names := list(links))
+        sums = {row: terms for row in np.flatnonzero(rows < 0) if (terms := self.vocabulary.terms(str(names[row])))}
+        if sums:
+            rows[list(sums)] = crossings.shape[0] + np.arange(len(sums))
+            rows[rows < 0] = len(known)
+            more = self.journeys.incidence(list(sums.values()))
+            crossings = sparse.csr_array(sparse.vstack([crossings, more], format="csr"))
+        return crossings[rows]
+
+    def passed(self, links: Sequence[str]) -> Bool[np.ndarray, " link"]:
+        """Which of these links, turns or sums count some route."""
+        return np.diff(self.incidence(links).indptr) > 0
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(frozenset(self.links), frozenset([*self.origins, *self.destinations]))
+
+    @cached_property
+    def journeys(self) -> Journeys:
+        passed = pd.Index(self.links, dtype=object).get_indexer(list(chain.from_iterable(self.paths)))
+        bounds = np.cumsum([0, *map(len, self.paths)])
+        return Journeys(self.links, passed, bounds, self.origins, self.destinations)
 
     @cached_property
     def pair_of(self) -> Int[np.ndarray, " route"]:

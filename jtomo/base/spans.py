@@ -1,7 +1,7 @@
 """Counts in time: the periods that their spans cut it into, and the counts that cover several of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -30,7 +30,7 @@ class Timing(NamedTuple):
 class TimedSource(Source):
     """Where counts lay, in their file and in time. A checkpoint's digest leaves sources out."""
 
-    timing: Timing = Timing()
+    timing: Timing = field(default_factory=Timing)
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,6 +119,8 @@ class Session:
         seconds.update(setup=round(seconds["setup"] + reading, 6), total=round(seconds["total"] + reading, 6))
         if isinstance(options, OnRoutes):
             result.summary["options"]["period_minutes"] = options.period_minutes
+            if options.period_minutes is not None:
+                result.summary["period_minutes"] = options.period_minutes
         earlier = storage.job_in(options.out)
         holds_an_estimate = earlier not in (None, *_HELPERS)
         reports = isinstance(options, Running | Assigning)

@@ -82,7 +82,7 @@ def _meet(
 def _contradiction(series: Series, rows: Int[np.ndarray, " row"], change: float) -> InputError:
     periods, links = np.divmod(rows, series.counts.shape[1])
     labels = series.timeline.labels(periods)
-    names = [series.problem.routes.links[link] for link in links]
+    names = [[*series.links, *series.total_links][link] for link in links]
     return series.problem.counts.source.error(
         zip(labels, names, strict=True),
         f"no flows can give the counts on link {listing(dict.fromkeys(names))} in period "

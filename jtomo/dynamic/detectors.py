@@ -37,10 +37,11 @@ class Detectors:
 
     @classmethod
     def of(cls, series: Series, learn: bool) -> Self:
-        given, links, timeline = series.problem.counts, series.problem.routes.links, series.timeline
+        given, links, timeline = series.problem.counts, series.links, series.timeline
         given = given.only(np.isin(given.links, links))
         found = screen(given)
-        faults = Faults(*((timeline.spread(given.on(links, 1.0 * kind)) == 1) & ~series.exact for kind in found))
+        marked = (timeline.spread(given.on(links, 1.0 * kind)) == 1 for kind in found)
+        faults = Faults(*(np.pad(kind, ((0, 0), (0, len(series.total_links)))) & ~series.exact for kind in marked))
         rows, columns = timeline.slots.searchsorted(timeline.calendar.slots), pd.Index(links).get_indexer(given.links)
         fitted = replace(
             series,
@@ -106,7 +107,7 @@ class Detectors:
         """The table `detectors`, if biases were learned or counts discounted."""
         if self.bias is None and not self.faults.any.any():
             return {}
-        given, links, timeline = self.read.problem.counts, self.read.problem.routes.links, self.read.timeline
+        given, links, timeline = self.read.problem.counts, self.read.links, self.read.timeline
         given = given.only(np.isin(given.links, links) & given.measured.any(axis=0))
         columns = pd.Index(links).get_indexer(given.links)
         places = np.ix_(timeline.slots.searchsorted(timeline.calendar.slots), columns)

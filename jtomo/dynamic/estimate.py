@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from jtomo.base.count_rows import length_details, on_the_clock, span_tables
 from jtomo.base.counts import Learnable
 from jtomo.base.errors import check_choice, option
 from jtomo.base.result import Result
@@ -10,6 +11,7 @@ from jtomo.chains import Outcome, Sampling, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, host_generator
 from jtomo.chains.settings import SUPERCHAINS
+from jtomo.dynamic.data.short_periods import in_whole_periods
 from jtomo.dynamic.detectors import BIAS_PURPOSE, Detectors
 from jtomo.dynamic.identifiability import identify
 from jtomo.dynamic.inference.map import find_mode
@@ -59,7 +61,7 @@ def estimate(
 
     Returns:
         The tables `route_flows`, `od_flows`, `link_flows`, `forecast`, `parameters`, `identification` and perhaps
-        `detectors`. The samplers add `draws`, shaped (chain, draw, ...).
+        `detectors` and `count_totals`. The samplers add `draws`, shaped (chain, draw, ...).
     """
     check_options(problem, model, transition, season, forecast)
     check_choice("method", method, ("map", "gibbs", "nuts"))
@@ -77,6 +79,7 @@ def estimate(
         forecast=forecast,
         level=level,
     )
+    problem = in_whole_periods(problem, count_error)
     held_out = task.hold_out(problem.counts)
     problem = replace(problem, counts=held_out.fitted)
     # The first release took every count at its word.
@@ -88,10 +91,13 @@ def estimate(
     identification, unidentified = identify(series)
     outcome = (_fit_mode if method == "map" else _fit_draws)(task, dynamic_model, detectors)
     outcome.tables["link_flows"] = held_out.restore(outcome.tables["link_flows"])
+    outcome.tables.update(span_tables(held_out.counts, outcome.tables["link_flows"], held_out.links))
     outcome.tables["identification"] = identification
     warnings = [*series.warnings, *_limits(dynamic_model), *unidentified, *outcome.warnings]
     sizes = {"season": series.timeline.periods_a_season, "states": sum(dynamic_model.layout.sizes)}
-    return task.result(outcome._replace(warnings=warnings, details=sizes | outcome.details | held_out.details))
+    details = sizes | outcome.details | held_out.details | length_details(problem.counts)
+    draws = on_the_clock(outcome.draws, problem.counts)
+    return task.result(outcome._replace(warnings=warnings, details=details, draws=draws))
 
 
 def _fit_mode(task: Task, model: DynamicModel, detectors: Detectors) -> Outcome:

@@ -11,7 +11,7 @@ from jtomo.dynamic.data.series import Series
 def identify(series: Series) -> tuple[pd.DataFrame, list[str]]:
     """The table `identification`, and warnings. A route is identified if the counted links fix its mean flow."""
     routes = series.problem.routes
-    incidence = routes.incidence()[np.flatnonzero(series.measured.any(axis=0))]
+    incidence = routes.incidence([*series.links, *series.total_links])[np.flatnonzero(series.measured.any(axis=0))]
     distinct, group = merge_equal_columns(incidence)
     identified, uncounted = determined(incidence), group == distinct.shape[1]
     ids, surveyed = np.array(routes.ids, object), series.surveyed.sum(axis=0)

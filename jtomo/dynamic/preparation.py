@@ -4,6 +4,7 @@ from jtomo.base.counts import LONGEST_FORECAST, Learnable
 from jtomo.base.errors import check_choice, check_type, check_whole
 from jtomo.dynamic.balancing import reconcile
 from jtomo.dynamic.data.series import Series
+from jtomo.dynamic.data.short_periods import in_whole_periods
 from jtomo.dynamic.detectors import Detectors
 from jtomo.dynamic.model import DynamicModel
 from jtomo.dynamic.problem import DynamicProblem
@@ -31,7 +32,7 @@ def prepare(
     trusted: bool = False,
 ) -> tuple[DynamicModel, Detectors]:
     """The model, and what was done to the counts. `trusted` counts are not screened for faults or biases."""
-    series = reconcile(Series.of(problem, season, count_error, forecast))
+    series = reconcile(Series.of(in_whole_periods(problem, count_error), season, count_error, forecast))
     detectors = Detectors.trusted(series) if trusted else Detectors.of(series, count_error == "learn")
     dynamic_model = DynamicModel.of(detectors.fitted, model, transition, noise, count_error, sampled)
     if detectors.bias is not None:

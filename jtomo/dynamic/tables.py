@@ -57,14 +57,15 @@ def flow_tables(
     labels = timeline.labels(shown)
     pairs = sparse.kron(sparse.eye_array(periods), routes.pair_incidence(), format="csr")
     by_pair = by_route if len(routes.pairs) == len(routes) else summed(pairs)
-    by_link = summed(series.crossings, series.exact.ravel())
+    links = np.s_[:, : len(series.links)]
+    by_link = Estimates(*(column[links] for column in summed(series.crossings, series.exact.ravel())))
     coming = table(during(by_route, timeline.coming), step=1 + np.arange(len(timeline.coming)), route=routes.ids)
     return {
         "route_flows": table(during(by_route, shown), period=labels, route=routes.ids).assign(
             surveyed=series.surveyed[shown].ravel()
         ),
         "od_flows": table(during(by_pair, shown), period=labels, pair=routes.pairs),
-        "link_flows": link_table(during(by_link, shown), read[shown], labels, routes.links),
+        "link_flows": link_table(during(by_link, shown), read[links][shown], labels, series.links),
         "forecast": coming.assign(period=np.repeat(timeline.labels(timeline.coming), len(routes))),
     }
 

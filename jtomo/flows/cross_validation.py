@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jtomo.base.errors import option
 from jtomo.flows.estimators.empirical_bayes import HyperFit
@@ -17,18 +17,20 @@ def cross_validate(
     """The prediction of each of the problem's counts, the entry for the summary, and any warning."""
     model = hyper.around.model
     routes, counts, prior = model.problem.routes, model.problem.counts, model.stated_prior
-    on_routes = np.isin(counts.links, model.counts.links)
-    predicted = model.counts.on(counts.links, left_out_predictions(hyper).clip(0))
-    predicted[counts.measured & ~on_routes] = 0
+    fitted = model.period_counts
+    predicted = fitted.on(counts.links, model.by_period(left_out_predictions(hyper).clip(0)))
+    predicted[counts.measured & ~np.isin(counts.links, fitted.links)] = 0
+    # The prior's flows are per whole period, so only such counts are scored.
+    scored = np.where(counts.lengths[:, None] == 1, counts.values, np.nan)
     if prior is None:
-        return predicted, *judge(counts.links, counts.values, predicted, None)
+        return predicted, *judge(counts.links, scored, predicted, None)
     # Only what was stated, or seen over periods, counts as noise: a learned error would excuse any misfit.
-    dispersion = hyper.scales.dispersion * (model.periods > 1)
+    dispersion = hyper.scales.dispersion * (len(model.labels) > 1)
     stated = model.sd(0 if ERROR in model.learned else hyper.scales.count_error)
-    noise = (1 + dispersion) * counts.values + np.nan_to_num(model.counts.on(counts.links, stated)) ** 2
+    noise = (1 + dispersion) * counts.values + np.nan_to_num(fitted.on(counts.links, model.by_period(stated))) ** 2
     return predicted, *judge(
         counts.links,
-        counts.values,
+        scored,
         predicted,
         routes.incidence(counts.links) @ prior,
         routes.pair_incidence() @ prior,
@@ -69,6 +71,10 @@ def left_out_predictions(hyper: HyperFit) -> Float[np.ndarray, "period link"]:
     around, model = hyper.around, hyper.around.model
     expected = model.incidence @ model.grouped(around.centre) - around.link_loadings @ hyper.effects
     whitened = around.solve(np.nan_to_num(model.counts.values - expected))
+    if model.spans is not None:
+        return model.counts.values - _errors_over_spans(
+            model, model.spans.link_of, around.pooled_precision, whitened[0]
+        )
     # Q's block for periods s and t is [s = t] K_t − K_s shared K_t, where K_t is the period's own precision.
     pooled = around.pooled_covariance
     shared = pooled - pooled @ around.pooled_precision @ pooled
@@ -79,6 +85,29 @@ def left_out_predictions(hyper: HyperFit) -> Float[np.ndarray, "period link"]:
         rows = around.precisions[periods, link]
         errors[periods, link] = _solve_block(rows[:, link], rows, shared, whitened[periods, link])
     return model.counts.values - errors
+
+
+def _errors_over_spans(
+    model: FlowModel,
+    link_of: Int[np.ndarray, " count"],
+    precision: Float[np.ndarray, "count count"],
+    whitened: Float[np.ndarray, " count"],
+) -> Float[np.ndarray, " count"]:
+    """The same errors, where the counts are one list. A count that other links' exact counts fix has none."""
+    errors, unknown = np.zeros(len(link_of)), model.informative[0].copy()
+    for _, counts in model.blocks:
+        kept, dropped = counts[unknown[counts] & ~model.noisy[0, counts]], counts[~unknown[counts]]
+        if len(dropped):
+            basis = model.over_periods[kept].astype(float)
+            weights = np.linalg.solve((basis @ basis.T).toarray(), (basis @ model.over_periods[dropped].T).toarray())
+            related = np.abs(weights) > 1e-6
+            across = (related & (link_of[kept, None] != link_of[dropped])).any(axis=0)
+            unknown[kept[related[:, across].any(axis=1)]] = False
+            errors[dropped[~across]] = np.nan
+    for link in np.unique(link_of[unknown]):
+        own = np.flatnonzero(unknown & (link_of == link))
+        errors[own] = np.linalg.lstsq(precision[np.ix_(own, own)], whitened[own])[0]
+    return errors
 
 
 def _solve_block(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from jtomo.base.count_rows import length_details, on_the_clock, span_tables
 from jtomo.base.counts import LONGEST_FORECAST, Learnable
 from jtomo.base.errors import InputError, check_choice, check_type, check_whole, option
 from jtomo.base.result import Result
@@ -18,7 +19,7 @@ from jtomo.flows.estimators.map import find_mode
 from jtomo.flows.estimators.nuts import sample_means
 from jtomo.flows.estimators.stochastic_em import maximise_likelihood
 from jtomo.flows.estimators.vardi import match_moments
-from jtomo.flows.likelihood.constraints import System
+from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.mcmc.run import sample_flows
 from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
@@ -33,15 +34,16 @@ class _Method(NamedTuple):
     uses_prior: bool = True
     allows_errors: bool = True
     allows_negbin: bool = True
+    allows_uneven: bool = False
 
 
 _METHODS = {
-    "mcmc": _Method(sample_flows),
+    "mcmc": _Method(sample_flows, allows_uneven=True),
     "em": _Method(posterior_mode, allows_errors=False, allows_negbin=False),
     "mle": _Method(maximise_likelihood, uses_prior=False, allows_errors=False),
     "moments": _Method(match_moments, uses_prior=False, allows_errors=False, allows_negbin=False),
-    "map": _Method(find_mode),
-    "nuts": _Method(sample_means),
+    "map": _Method(find_mode, allows_uneven=True),
+    "nuts": _Method(sample_means, allows_uneven=True),
 }
 
 
@@ -84,12 +86,13 @@ def estimate(
         forecast: How many coming periods to predict.
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
-        period_minutes: Without routes: the length of a period, to which hourly capacities are scaled.
+        period_minutes: The length of a period, to which hourly capacities are scaled. By default the counts' own.
         toll_weight: Without routes: the time that a unit of toll is worth.
         distance_weight: Without routes: the time that a unit of length is worth.
 
     Returns:
-        The tables `od_means`, `route_means`, `od_flows`, `route_flows`, `link_flows`, `forecast` and `parameters`.
+        The tables `od_means`, `route_means`, `od_flows`, `route_flows`, `link_flows`, `forecast` and `parameters`,
+        and `count_totals` if some counts cover several periods.
     """
     check_whole("forecast", forecast, 0, LONGEST_FORECAST)
     pricing = {"period_minutes": period_minutes, "toll_weight": toll_weight, "distance_weight": distance_weight}
@@ -134,6 +137,7 @@ def estimate(
         count_error,
         chosen.uses_prior,
         task.resumes_released,
+        chosen.allows_uneven,
     )
     if not chosen.allows_errors:
         flow_model.require_exact_counts(option("method", method))
@@ -141,7 +145,7 @@ def estimate(
         raise InputError(
             f"{option('method', method)} is for Poisson flows. For {option('model', model)} use mcmc, mle, map or nuts."
         )
-    System(flow_model).check(whole=False)
+    system_of(flow_model).check(whole=False)
 
     task = FlowTask(**vars(task), given=flow_model)
     fit = chosen.fit(task)
@@ -152,16 +156,19 @@ def estimate(
     links = tables["link_flows"] = held_out.restore(tables["link_flows"])
     if flow_model.noisy.any():
         scores = disagreement(task.hyper)
-        links["disagreement"] = flow_model.counts.on(links["link"].unique(), abs(scores)).ravel()
+        links["disagreement"] = flow_model.period_counts.on(
+            links["link"].unique(), flow_model.by_period(abs(scores))
+        ).ravel()
         warnings += suspects(flow_model.counts.links, scores)
-        if count_error == "learn":
+        if count_error == "learn" and flow_model.spans is None:
             tables["detectors"] = detectors(task.hyper.around, task.hyper.whitened, screened, level)
-    details = fit.details | held_out.details
+    details = fit.details | held_out.details | length_details(problem.counts, period_minutes)
     if chosen.uses_prior:
         predicted, verdict, doubts = cross_validate(task.hyper, tables["od_means"]["estimate"].to_numpy())
         links["cross_validated"] = problem.counts.on(links["link"].unique(), predicted).ravel()
         details, warnings = details | verdict, warnings + doubts
-    return task.result(Outcome(tables, fit.converged, warnings, details, fit.draws))
+    tables |= span_tables(held_out.counts, links, held_out.links)
+    return task.result(Outcome(tables, fit.converged, warnings, details, on_the_clock(fit.draws, problem.counts)))
 
 
 def _check_for_roads(**options: object) -> None:

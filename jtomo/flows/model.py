@@ -10,15 +10,18 @@ A survey adds its own u. With s and u at 0 it is Hazelton's (2015) prior, Gamma(
 counters and are of a size are merged into a group, whose mean and flow follow the same laws.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jtomo.base.count_rows import CountRows
 from jtomo.base.counts import Counts, Learnable
 from jtomo.base.errors import InputError, check_choice, listing, option, warning_if
 from jtomo.base.linear import merge_equal_columns
@@ -60,6 +63,8 @@ _STALE_WEIGHT_SPREAD = 1.0
 _FEWEST_ROUTES_FOR_A_COUNT = 200
 # Routes share a group only if their variances, over their means, lie on the same rung of a ladder with this ratio.
 _RUNG = 2.5
+# Counts of uneven spans have one dense covariance.
+_MOST_UNEVEN_COUNTS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +87,8 @@ class FlowModel:
         bias_base: What `bias_sd` multiplies, for each link. None where biases are not learned.
         offsets: Each detector's bias in vehicles, once it has been estimated.
         widening: The factor by which the fit has widened each count's `error_base`.
+        spans: The counts by period, where their spans are uneven. `counts` then has one period with a "link" for each
+            count, whose row of `incidence` is multiplied by its length.
     """
 
     problem: FlowProblem
@@ -104,6 +111,7 @@ class FlowModel:
     bias_base: Float[np.ndarray, " link"] | None = None
     offsets: Float[np.ndarray, " link"] | float = 0.0
     widening: Float[np.ndarray, "period link"] | float = 1.0
+    spans: CountRows | None = None
 
     @classmethod
     def of(
@@ -114,16 +122,23 @@ class FlowModel:
         count_error: Learnable = 0.0,
         uses_prior: bool = True,
         released: bool = False,
+        uneven: bool = False,
     ) -> Self:
-        """`released` keeps the first release's learned model, for a run that began under it."""
+        """`released` keeps the first release's learned model, for a run that began under it.
+
+        Counts of uneven spans are refused unless the caller says that it can take `uneven` ones.
+        """
         check_choice("model", model, ("poisson", "negbin"))
         if prior_weight != "learn" and (isinstance(prior_weight, str) or not 0 < prior_weight < np.inf):
             raise InputError(f"prior_weight is {prior_weight}. Give a positive number, or learn.")
         given = problem.counts
-        fixed_sd, base = errors = given.errors(count_error)
-        kept, warnings = given.on_routes(problem.routes, errors.exact)
+        kept, warnings = given.on_routes(problem.routes, given.errors(count_error).exact, count_error)
         counts = given.only(kept)
         incidence, group_of = merge_equal_columns(problem.routes.incidence(counts.links))
+        spans, periods = _uneven_rows(counts, uneven), len(counts.periods)
+        if spans is not None:
+            counts, incidence = spans.flat, sparse.csr_array(incidence[spans.link_of].multiply(spans.lengths[:, None]))
+        fixed_sd, base = counts.errors(count_error)
 
         source = RoutePrior.of(problem)
         expected = incidence @ np.bincount(group_of, source.flows)[: incidence.shape[1]]
@@ -143,10 +158,9 @@ class FlowModel:
         else:
             # That weight has the prior 30% out on a typical vehicle's route. A weak prior is 100% out.
             weight, scatter = 1 / (1 + 0.1 * np.average(prior, weights=prior)) if grows else 1 / prior.mean(), 0.0
-        large = incidence.shape[1] * len(counts.periods) > _MOST_FLOWS_FOR_SAMPLED_SCALES
-        by_link = grows and (large or scatters) and len(counts.links) >= _FEWEST_LINKS_FOR_LINK_GROWTH
+        large = incidence.shape[1] * periods > _MOST_FLOWS_FOR_SAMPLED_SCALES
+        by_link = spans is None and grows and (large or scatters) and len(counts.links) >= _FEWEST_LINKS_FOR_LINK_GROWTH
 
-        base = base[:, kept]
         learns_error = count_error == "learn" and bool(base.any())
         heavy_tails, bias_base = learns_error and not released, None
         if heavy_tails and source.stated is not None:
@@ -171,13 +185,13 @@ class FlowModel:
             [grows, model == "negbin", learns_error, grows, grows, by_link, scatters, biased]
         ).tolist()
         notes = source.notes + warning_if(
-            model == "negbin" and len(counts.periods) == 1,
+            model == "negbin" and periods == 1,
             "One period says little about the dispersion, so its estimate rests mostly on its prior.",
         )
         return cls(
             problem,
             counts,
-            fixed_sd[:, kept],
+            fixed_sd,
             base,
             incidence,
             group_of,
@@ -195,6 +209,7 @@ class FlowModel:
             [*problem.notes, *warnings, *(notes if uses_prior else [])],
             heavy_tails,
             bias_base if biased else None,
+            spans=spans,
         )
 
     @property
@@ -214,6 +229,53 @@ class FlowModel:
     @property
     def periods(self) -> int:
         return len(self.counts.periods)
+
+    @property
+    def period_counts(self) -> Counts:
+        """The counts by link and by the periods that flows have."""
+        return self.counts if self.spans is None else self.spans.counts
+
+    def by_period(self, values: Float[np.ndarray, "period link"]) -> Float[np.ndarray, "label counted"]:
+        """Values shaped like `counts`, in the shape of `period_counts`."""
+        return values if self.spans is None else self.spans.by_period(values)
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        return self.period_counts.periods
+
+    @property
+    def lengths(self) -> Float[np.ndarray, " label"]:
+        return self.period_counts.lengths
+
+    @property
+    def exposure(self) -> float:
+        """How long flows were watched, in whole periods."""
+        return float(self.lengths.sum())
+
+    @cached_property
+    def crossings(self) -> sparse.csr_array:
+        """`incidence` in whole numbers, without the counts' lengths."""
+        if self.spans is None:
+            return self.incidence
+        return sparse.csr_array(self.incidence.multiply(1 / self.spans.lengths[:, None]).rint(), dtype=np.int64)
+
+    @cached_property
+    def over_periods(self) -> sparse.csr_array:
+        """Counts of uneven spans by the flows of every group in each period in turn."""
+        assert self.spans is not None
+        count, period = self.spans.cover.nonzero()
+        terms = self.crossings[count].tocoo()
+        places = count[terms.row], period[terms.row].astype(np.int64) * self.groups + terms.col
+        return sparse.csr_array((terms.data, places), (len(self.counts.links), len(self.labels) * self.groups))
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, Int[np.ndarray, " count"]]]:
+        """The runs of periods that no count of uneven span ties to another, each with its counts."""
+        assert self.spans is not None
+        rows, reach = self.spans.rows, np.arange(1, len(self.labels) + 1)
+        np.maximum.at(reach, rows.first, rows.end)
+        cuts = [0, *np.unique(reach[np.maximum.accumulate(reach) == np.arange(1, len(reach) + 1)]).tolist()]
+        return [(slice(a, b), np.flatnonzero((rows.first >= a) & (rows.first < b))) for a, b in pairwise(cuts)]
 
     @property
     def unseen(self) -> Bool[np.ndarray, " route"]:
@@ -237,6 +299,12 @@ class FlowModel:
     def informative(self) -> Bool[np.ndarray, "period link"]:
         """The counts that were measured, less the exact ones that other exact ones imply."""
         informative = self.counts.measured
+        if self.spans is not None:
+            for _, counts in self.blocks:
+                exact = counts[~self.noisy[0, counts]]
+                matrix = self.over_periods[exact]
+                informative[0, np.delete(exact, independent_rows(matrix[:, np.unique(matrix.indices)]))] = False
+            return informative
         # Most periods have the same exact counts, and each pattern costs a factorisation.
         patterns, pattern_of = np.unique(informative & ~self.noisy, axis=0, return_inverse=True)
         for number, exact in enumerate(patterns):
@@ -366,6 +434,23 @@ class FlowModel:
     def group_name(self, group: int) -> str:
         members = [self.problem.routes.ids[route] for route in np.flatnonzero(self.group_of == group).tolist()]
         return f"route {members[0]}" if len(members) == 1 else f"the sum of routes {listing(members, 3)}"
+
+
+def _uneven_rows(counts: Counts, allowed: bool) -> CountRows | None:
+    if not counts.uneven:
+        return None
+    if not allowed:
+        raise InputError(
+            f"{counts.source.name}: these counts cover spans of different lengths, which this method cannot take. "
+            f"Estimate the flows with {option('method', 'mcmc')}, map or nuts."
+        )
+    rows = CountRows.of(counts)
+    if len(rows.rows) > _MOST_UNEVEN_COUNTS:
+        raise InputError(
+            f"{counts.source.name}: {len(rows.rows):,} counts cover spans of different lengths, and flows takes up to "
+            f"{_MOST_UNEVEN_COUNTS:,} such. Give fewer periods at a time, sum the counts to one span, or use dynamic."
+        )
+    return rows
 
 
 def _usual_errors(source: RoutePrior, rescale: float) -> tuple[float, float, float]:

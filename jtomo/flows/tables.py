@@ -36,7 +36,7 @@ class Fit:
     route_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def tables(self, model: FlowModel, counts: Counts, steps: int) -> dict[str, pd.DataFrame]:
-        routes, periods = model.problem.routes, model.counts.periods
+        routes, periods = model.problem.routes, model.labels
         each = sparse.eye_array(len(routes), dtype=np.int64, format="csr")
         pairs = routes.pair_incidence()
         links = list(dict.fromkeys([*routes.links, *counts.links]))
@@ -58,7 +58,8 @@ class Fit:
 def reported(model: FlowModel, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The draws behind the tables of routes, pairs and links. A group's flow is monitored at every step already."""
     routes, found = model.problem.routes, {"route_mean": draws["route_mean"]}
-    fixed = set(np.array(model.counts.links, object)[(model.counts.measured & ~model.noisy).all(axis=0)])
+    exact = model.by_period(model.counts.measured & ~model.noisy) == 1
+    fixed = set(np.array(model.period_counts.links, object)[exact.all(axis=0)])
     sums = {"link_flow": ("route_flow", routes.incidence([link for link in routes.links if link not in fixed]))}
     if len(routes.pairs) < len(routes):
         sums |= {"od_mean": ("route_mean", routes.pair_incidence()), "od_flow": ("route_flow", routes.pair_incidence())}
@@ -116,7 +117,7 @@ def fit_from_draws(task: FlowTask, run: Run) -> Fit:
         warnings=run.warnings,
         details=run.details
         | {"held_at_estimate": [Scales._fields[scale] for scale in model.learned if scale not in model.sampled]},
-        draws=posterior(variables, route=model.problem.routes.ids, period=model.counts.periods, **labels).assign_coords(
+        draws=posterior(variables, route=model.problem.routes.ids, period=model.labels, **labels).assign_coords(
             route_pair=("route", model.problem.routes.pair_of)
         ),
     )

@@ -52,6 +52,8 @@ def read_dynamic(
     measured, counted = read_counts(
         counts, reading, series=True, network=None if network is None else read_network(network, reading=reading)
     )
+    if measured.uneven:
+        measured, counted = _in_longest_periods(measured)
     pattern = None if prior is None else read_prior(prior, routes, reading)
     try:
         table = None if survey is None else read_any(survey, SURVEY, reading)
@@ -85,7 +87,14 @@ def read_dynamic(
         return spread
 
     sd = None if measured.sd is None else on_calendar(measured.sd)
-    measured = Counts(measured.links, calendar.labels, on_calendar(measured.values), sd, measured.source)
+    places, totals, shares = values.searchsorted(np.unique(counted.values)), measured.totals, measured.shares
+    if totals is not None:
+        totals = replace(totals, first=places[totals.first], end=places[totals.end - 1] + 1)
+    if shares is not None:
+        shares = np.nan_to_num(on_calendar(shares[:, None])[:, 0], nan=1)
+    measured = Counts(
+        measured.links, calendar.labels, on_calendar(measured.values), sd, measured.source, totals, shares
+    )
     flows = np.full((len(values), len(routes)), np.nan)
     if table is not None:
         period = values.searchsorted(surveyed.values)
@@ -97,6 +106,20 @@ def read_dynamic(
         flows[period, route] = flow
     delays = NO_LAGS if lags is None else _read_lags(read_any(lags, LAGS, reading), routes, counted, calendar, values)
     return DynamicProblem(routes, measured, calendar, flows, delays, reading.notes, pattern)
+
+
+def _in_longest_periods(counts: Counts) -> tuple[Counts, Periods]:
+    """Spans that overlap may leave no period whole, as rolling hours do. A series steps by its longest one."""
+    seconds, starts, clock = counts.timing
+    assert seconds is not None and starts is not None
+    begins, longest = [starts[period] for period in counts.periods], counts.lengths.max()
+    shares = counts.lengths / longest
+    counts = replace(counts, shares=None if (shares == 1).all() else shares).with_clock(
+        seconds * longest, begins, clock
+    )
+    stamped = isinstance(counts.periods[0], str)
+    values = np.rint(np.multiply(begins, 1e6 if stamped else 1)).astype(np.int64)
+    return counts, Periods(values, dict(zip(values.tolist(), counts.periods, strict=True)), stamped)
 
 
 def _undated(survey: Input, routes: Routes, reading: Reading) -> Float[np.ndarray, " route"] | None:

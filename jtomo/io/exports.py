@@ -34,15 +34,23 @@ def write_omx(result: Result, path: str | PathLike[str]) -> None:
 
 
 def write_sumo_routes(
-    result: Result, routes: Routes, path: str | PathLike[str], *, draw: int = 0, period_seconds: float = 3600.0
+    result: Result, routes: Routes, path: str | PathLike[str], *, draw: int = 0, period_seconds: float | None = None
 ) -> None:
-    """One posterior draw as SUMO flows. Periods follow each other from time 0, and draws are numbered across the chains."""
+    """One posterior draw as SUMO flows. Draws are numbered across the chains.
+
+    Periods keep the counts' clock, from the first midnight if they are dated. Without one they follow each other from
+    time 0. A period lasts `period_seconds`: by default as long as the counts say, or else an hour.
+    """
     if result.draws is None or "route_flow" not in result.draws:
         raise InputError("This result has no draws of route flows. Use a method that samples them, such as mcmc.")
     chains, length = result.draws.sizes["chain"], result.draws.sizes["draw"]
     if not 0 <= draw < chains * length:
         raise InputError(f"There is no draw {draw}. Give a number from 0 to {chains * length - 1}.")
     flows = np.rint(result.draws["route_flow"][draw % chains, draw // chains].to_numpy().clip(0)).astype(np.int64)
+    seconds = period_seconds or 60 * (result.summary.get("period_minutes") or 60)
+    starts, lengths = seconds * np.arange(len(flows)), np.full(len(flows), seconds)
+    if "period_start" in result.draws.coords:
+        starts, lengths = result.draws["period_start"].to_numpy(), seconds * result.draws["period_share"].to_numpy()
     root = ElementTree.Element("routes")
     used = np.flatnonzero(flows.any(axis=0) & np.array([bool(p) for p in routes.paths]))
     for route in used.tolist():
@@ -53,8 +61,8 @@ def write_sumo_routes(
         name = f"r{used[route] + 1}"
         number = flows[period, used[route]]
         # Each flow begins at its own point in its first headway, or every route would send a vehicle at once.
-        begin = (period + (route * 0.6180339887) % 1 / number) * period_seconds
-        times = {"begin": f"{begin:.2f}", "end": f"{(period + 1) * period_seconds:.2f}"}
+        begin = starts[period] + (route * 0.6180339887) % 1 / number * lengths[period]
+        times = {"begin": f"{begin:.2f}", "end": f"{starts[period] + lengths[period]:.2f}"}
         ElementTree.SubElement(
             root, "flow", times, id=f"{name}_{period + 1}", route=name, number=str(number), departLane="best"
         )

@@ -12,9 +12,11 @@ _MOST_POINTS = 20_000
 
 
 def period_minutes(result: Result) -> float | None:
-    """The length of a period: as the user gave it, or the shortest step between time stamps."""
+    """The length of a period: as the user gave it, as the counts did, or the shortest step between time stamps."""
     if (given := result.summary["options"].get("period_minutes")) is not None:
         return given
+    if (known := result.summary.get("period_minutes")) is not None:
+        return known
     periods = pd.Series(result["link_flows"]["period"].unique())
     if periods.dtype.kind in "iu":
         return None
@@ -26,6 +28,14 @@ def period_minutes(result: Result) -> float | None:
 
 def _counted(result: Result) -> dict[str, pd.DataFrame]:
     table = needed(result, "link_flows", "count").dropna(subset="count")
+    if "count_totals" in result.tables:
+        table = pd.concat([table, result["count_totals"]], ignore_index=True)
+    # Counts of other spans are compared per whole period.
+    if "periods" in table:
+        length = table["periods"].fillna(1)
+        table = table.assign(
+            count=table["count"] / length, estimate=table["estimate"] / length, geh=table["geh"] / length**0.5
+        )
     held_out = table["held_out"] if "held_out" in table else pd.Series(False, table.index)
     return {name: rows for name, rows in (("fitted", table[~held_out]), ("held out", table[held_out])) if len(rows)}
 

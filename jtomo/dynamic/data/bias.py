@@ -67,7 +67,7 @@ def fit_bias(series: Series) -> Bias:
     free = _free_covariance(rest, size)
     stated = series.fixed_sd.ravel()[seen] ** 2 + (_EXACT * size) ** 2
     # Readings that share a probe are too far apart to share a flow, so one solve gives the inverse's diagonal.
-    stride = min(2 * int(series.problem.lags.lag.max(initial=0)) + 1, periods)
+    stride = min(2 * int(series.longest_lags.max()) + 1, periods)
     probe, rows = link * stride + period % stride, np.arange(len(link))
     probes = np.eye(links * stride)[probe]
     readings = np.eye(links)[link] * biased[:, None]

@@ -44,10 +44,8 @@ class StateLayout:
 
     @classmethod
     def of(cls, series: Series, relative: bool, needs_deviations: bool) -> Self:
-        routes, lags = series.problem.routes, series.problem.lags
+        routes, longest = series.problem.routes, series.longest_lags
         count = len(routes)
-        longest = np.zeros(len(routes), np.int64)
-        np.maximum.at(longest, lags.route, lags.lag)
         most_levels = _MOST_LEVELS if series.surveyed.any(axis=0).all() else MOST_DEVIATIONS
         deviations = count * (needs_deviations or count <= MOST_DEVIATIONS)
         levels = count * (relative and count <= most_levels)

@@ -9,13 +9,15 @@ from jaxtyping import Bool, Float
 from scipy import optimize, sparse
 
 from jtomo.base.clock import Clock
-from jtomo.base.errors import InputError, id_list, listing
+from jtomo.base.count_rows import length_details
+from jtomo.base.errors import InputError, id_list, listing, option
 from jtomo.base.linear import determined
 from jtomo.base.result import Result, summary
 from jtomo.chains.job import job
 from jtomo.flows.design.findings import findings
 from jtomo.flows.design.sensor_placement import next_counts
 from jtomo.flows.estimators.identified_groups import identified
+from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.likelihood.constraints import System
 from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
@@ -36,22 +38,24 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         suggestions: How many further counts to suggest.
     """
     clock, routes, links = Clock(), problem.routes, id_list(links)
-    if unknown := set(links) - set(routes.links):
-        raise InputError(f"No route uses link {listing(sorted(unknown))}. Give --link an id from the routes.")
-    counts = replace(problem.counts, sd=None)
-    used = np.isin(counts.links, routes.links)
-    model = FlowModel.of(replace(problem, counts=counts.only(used)), prior_weight=1.0)
-    system = System(model)
+    if unknown := {link for link, passed in zip(links, routes.passed(links), strict=True) if not passed}:
+        raise InputError(f"No route uses link {listing(sorted(unknown))}. Give {option('link')} an id from the routes.")
+    totals = problem.counts.totals
+    counts = replace(problem.counts, sd=None, totals=totals and replace(totals, sd=np.full(len(totals), np.nan)))
+    used = routes.passed(counts.links)
+    model = FlowModel.of(replace(problem, counts=counts.only(used)), prior_weight=1.0, uneven=True)
+    system, counted = system_of(model), model.period_counts.links
+    link_of = np.arange(len(counted)) if model.spans is None else model.spans.link_of
     conflicts = _conflicts(system)
     fixed = _fixed_flows(system, [where for where, _ in conflicts])
     periods, places = np.nonzero(~np.isnan(fixed))
-    in_conflict = np.zeros(len(model.counts.links), bool)
+    in_conflict = np.zeros(len(counted), bool)
     for where, _ in conflicts:
-        in_conflict |= where.any(axis=0)
+        in_conflict[link_of[where.any(axis=0)]] = True
     ids = np.array(routes.ids, object)
     tables = {
         "check_counts": pd.DataFrame(
-            {"link": model.counts.links, "redundant": _redundant(model.incidence), "in_conflict": in_conflict}
+            {"link": counted, "redundant": _redundant(system.shifted()), "in_conflict": in_conflict}
         ),
         "check_routes": pd.DataFrame(
             {
@@ -67,18 +71,20 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         "link_pairs": _users(model, links),
         "next_counts": next_counts(model, suggestions),
     }
-    said = list(findings(tables, [words for _, words in conflicts], counts.only(~used).links, model.periods))
+    said = list(findings(tables, [words for _, words in conflicts], counts.only(~used).links, len(model.labels)))
     options = {"links": list(links), "suggestions": suggestions}
     about = summary(
         "check", "exact", options=options, seed=None, clock=clock, converged=True, warnings=problem.notes, findings=said
     )
-    return Result(tables, about)
+    return Result(tables, about | length_details(counts))
 
 
 def _conflicts(system: System) -> list[tuple[Bool[np.ndarray, "period link"], str]]:
     """Conflicts that share no count: a few in the first period that has any, and one in each other."""
     found = []
-    for period, values in enumerate(system.model.counts.values):
+    model = system.model
+    for period in range(system.parts):
+        values = model.counts.values[period if model.spans is None else (0, model.blocks[period][1])]
         whole = not (np.nan_to_num(values) % 1).any()
         rest = system
         while (conflict := rest.conflict(period, whole)) is not None:
@@ -86,7 +92,7 @@ def _conflicts(system: System) -> list[tuple[Bool[np.ndarray, "period link"], st
             if len(found) >= _MOST_CONFLICTS:
                 break
             counts = rest.model.counts
-            rest = System(
+            rest = system_of(
                 replace(rest.model, counts=replace(counts, values=np.where(conflict[0], np.nan, counts.values)))
             )
     return found
@@ -102,11 +108,13 @@ def _redundant(incidence: sparse.csr_array) -> Bool[np.ndarray, " link"]:
 def _fixed_flows(system: System, conflicts: list[np.ndarray]) -> Float[np.ndarray, "period route"]:
     """The flows that have one possible value, and NaN for the others."""
     model = system.model
-    fixed = np.full((model.periods, model.groups + 1), np.nan)
+    fixed = np.full((len(model.labels), model.groups + 1), np.nan)
     sizes = np.bincount(model.group_of)[model.group_of]
-    for period, fibre in enumerate(system.product.fibres):
-        if not any(where[period].any() for where in conflicts):
-            fixed[period, :-1] = _pinned(fibre, model.grouped(model.prior))
+    for part, fibre in enumerate(system.product.fibres):
+        periods, counts = (part, part) if model.spans is None else (model.blocks[part][0], (0, model.blocks[part][1]))
+        if not any(where[counts].any() for where in conflicts):
+            means = np.resize(model.grouped(model.prior), fibre.matrix.shape[1])
+            fixed[periods, :-1] = _pinned(fibre, means).reshape(fixed[periods, :-1].shape)
     # Routes that share a group are free unless the group is empty.
     return np.where((sizes == 1) | (fixed[:, model.group_of] == 0), fixed[:, model.group_of], np.nan)
 

@@ -16,9 +16,9 @@ def next_counts(model: FlowModel, number: int) -> pd.DataFrame:
     Route flows are taken as independent and normal, with variances in proportion to the prior.
     """
     routes = model.problem.routes
-    counted = len(model.counts.links)
-    others = sorted(set(routes.links) - set(model.counts.links))
-    everything = routes.incidence([*model.counts.links, *others])
+    links = model.period_counts.links
+    counted, others = len(links), sorted(set(routes.links) - set(links))
+    everything = routes.incidence([*links, *others])
     busiest = np.argsort(-(everything[counted:] @ model.prior), kind="stable")[:_MOST_CANDIDATES]
     incidence = everything[np.r_[np.arange(counted), counted + busiest]]
     with_pairs = sparse.csr_array(incidence.multiply(model.prior[None]) @ routes.pair_incidence().T)

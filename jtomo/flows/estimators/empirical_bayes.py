@@ -140,7 +140,7 @@ def _shared_change(around: Linearised, scale: int) -> Float[np.ndarray, "link li
     """The derivative of the covariance that all periods share, in the logarithm of a scale."""
     model, value = around.model, around.scales[scale]
     if scale == WEIGHT:
-        return -around.scatter / value
+        return -around.mean_scatter / value
     if scale == SCATTER:
         assert model.sizes is not None
         return 2 * value**2 * gram(model.incidence, model.grouped(around.centre) * model.sizes[: model.groups])

@@ -1,4 +1,4 @@
-"""`--method em`: Li's estimation, reconstruction and prediction, exact on the parts of a network that are small."""
+"""The method `em`: Li's estimation, reconstruction and prediction, exact on the parts of a network that are small."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from jtomo.base.errors import check_choice, warning_if
+from jtomo.base.errors import check_choice, option, warning_if
 from jtomo.base.linear import gram
 from jtomo.base.tables import Estimates, from_gamma
 from jtomo.flows.estimators.li_normal import MOST_STEPS, normal_mode
@@ -73,7 +73,8 @@ def posterior_mode(task: FlowTask) -> Fit:
     warnings = warning_if(not converged, f"Not converged: EM was still moving after {MOST_STEPS:,} steps.")
     warnings += warning_if(
         zeros,
-        f"{zeros:,} routes have a prior shape under 1 and their mode at zero. For their means, use --method mcmc or map.",
+        f"{zeros:,} routes have a prior shape under 1 and their mode at zero. For their means, use "
+        f"{option('method', 'mcmc')} or map.",
     )
     return Fit(
         means=means,

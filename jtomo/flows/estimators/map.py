@@ -11,7 +11,7 @@ from jtomo.base.errors import option, warning_if
 from jtomo.base.tables import Estimates, from_gamma, stack
 from jtomo.flows.estimators.empirical_bayes import HyperFit
 from jtomo.flows.estimators.map_newton import Posterior, climb
-from jtomo.flows.likelihood.constraints import System
+from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.likelihood.linearised import LEAST_FLOW_SHARE, Linearised
 from jtomo.flows.likelihood.normal import GroupLikelihood
 from jtomo.flows.model import FlowModel
@@ -27,8 +27,8 @@ def first_guess(model: FlowModel, hyper: HyperFit) -> Float[np.ndarray, " group"
     """Group means near the posterior's: the prior, updated by flows that meet the counts."""
     centre = model.grouped(hyper.around.centre)
     rates, (_, dispersion, count_error, *_) = model.rates(hyper.scales), hyper.scales
-    flows = System(model).centres(centre, dispersion + 1 / rates, count_error)[:, : model.groups]
-    return (rates * centre + flows.sum(axis=0) / (1 + dispersion)) / (rates + model.periods / (1 + dispersion))
+    flows = system_of(model).centres(centre, dispersion + 1 / rates, count_error)[:, : model.groups]
+    return (rates * centre + flows.sum(axis=0) / (1 + dispersion)) / (rates + model.exposure / (1 + dispersion))
 
 
 class Laplace(NamedTuple):
@@ -46,7 +46,10 @@ class Laplace(NamedTuple):
     def of(cls, model: FlowModel, hyper: HyperFit, means: np.ndarray, flows: np.ndarray) -> Self:
         return cls(
             Linearised(
-                model, hyper.scales, hyper.around.centre, np.maximum(flows.mean(axis=0), LEAST_FLOW_SHARE * means)
+                model,
+                hyper.scales,
+                hyper.around.centre,
+                np.maximum(flows.sum(axis=0) / model.exposure, LEAST_FLOW_SHARE * means),
             ),
             means,
             flows,
@@ -86,10 +89,11 @@ def find_mode(task: FlowTask) -> Fit:
                 break
 
     route_means = model.shared_out(means, hyper.around.centre)
-    flows = System(model).centres(means, scales.dispersion, scales.count_error)[:, : model.groups]
-    laplace = Laplace.of(
-        model, hyper, route_means, np.array([model.shared_out(period, route_means) for period in flows])
-    )
+    flows = system_of(model).centres(means, scales.dispersion, scales.count_error)[:, : model.groups]
+    by_route = [
+        model.shared_out(period, route_means * length) for period, length in zip(flows, model.lengths, strict=True)
+    ]
+    laplace = Laplace.of(model, hyper, route_means, np.array(by_route))
     converged = bool(converged and hyper.converged)
     return Fit(
         means=lambda sums: from_gamma(sums @ route_means, laplace.mean_variance(sums), level),

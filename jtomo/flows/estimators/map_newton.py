@@ -49,6 +49,9 @@ class Posterior(NamedTuple):
         tilts = jax.vmap(incidence.transposed_times)(
             weigh(jnp.nan_to_num(self.likelihood.counts) - incidence.times(means))
         )
+        if self.likelihood.overlap is not None:
+            # These are summed over all the time that was counted, and the mean overlap is about one over that.
+            tilts *= self.likelihood.overlap.mean()
         flows = means * (1 + (1 + self.dispersion) * tilts)
         # Below the mode of a Gamma law its logarithm is nearly flat, and the floor keeps the step short.
         diagonal = jnp.maximum(self.shape - slope, jnp.minimum(self.shape, self.rate * means))

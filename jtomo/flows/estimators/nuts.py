@@ -20,7 +20,7 @@ from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.estimators.map import first_guess
 from jtomo.flows.estimators.whitening import Whitening, linearised_at
-from jtomo.flows.likelihood.incidence import correction, reconcile
+from jtomo.flows.likelihood.incidence import Incidence, correction, reconcile
 from jtomo.flows.likelihood.normal import GroupLikelihood
 from jtomo.flows.mcmc.growth import Surveyed
 from jtomo.flows.mcmc.route_split import Unmerger
@@ -59,6 +59,9 @@ class _Posterior(Target):
     surveyed: Surveyed | None
     learned: tuple[int, ...] = eqx.field(static=True)
     spreads: tuple[float, ...] = eqx.field(static=True)
+    # Where the counts' spans are uneven: the counts by each period's groups, and the periods' lengths.
+    over_periods: Incidence | None = None
+    lengths: Float[AnyArray, "period 1 1"] | None = None
 
     def _unpack(self, position: Array) -> tuple[Array, Array, Array, Array, Array]:
         white, effects, offsets = jnp.split(position, np.cumsum([len(self.origin), len(self.effect_kind)]))
@@ -107,17 +110,20 @@ class _Posterior(Target):
         )
         # Flows with the right mean and variance are moved onto counts with fresh errors: Matheron's rule, kept positive.
         shapes = jnp.tile(jnp.maximum(jnp.exp(log_means) / scatter, 1e-30), (len(given.counts), 1, 1))
+        shapes = shapes if self.lengths is None else shapes * self.lengths
         free = scatter * jnp.exp(log_gamma(stream.fork(1), shapes))[..., 0] + 1e-6
         sd = given.fixed_sd + scales[2] * given.error_base
         targets = counts + sd * stream.fork(2).normal(sd.shape, sd.dtype)[..., 0]
 
-        def onto_counts(flows: Array, counts: Array, sd: Array) -> Array:
-            grouped = jax.ops.segment_sum(flows, given.group_of, len(self.origin))
-            multipliers = reconcile(given.incidence, grouped, counts, sd**2 / scatter, jnp.zeros_like(counts), 16)
-            factors = correction(given.incidence.transposed_times(multipliers))[0]
-            return flows * factors.at[given.group_of].get(mode="fill", fill_value=1)
+        incidence = given.incidence if self.over_periods is None else self.over_periods
 
-        flows = jax.vmap(onto_counts)(free, targets, sd)
+        def onto_counts(grouped: Array, counts: Array, sd: Array) -> Array:
+            multipliers = reconcile(incidence, grouped, counts, sd**2 / scatter, jnp.zeros_like(counts), 16)
+            return correction(incidence.transposed_times(multipliers))[0]
+
+        grouped = jax.vmap(lambda flows: jax.ops.segment_sum(flows, given.group_of, len(self.origin)))(free)
+        factors = jax.vmap(onto_counts)(grouped.reshape(len(targets), -1), targets, sd).reshape(grouped.shape)
+        flows = free * factors.at[:, given.group_of].get(mode="fill", fill_value=1)
         return {"route_mean": jnp.exp(log_means[:, 0]), "route_flow": flows, "scales": scales, "effects": effects}
 
 
@@ -149,6 +155,8 @@ def sample_means(task: FlowTask) -> Fit:
         Surveyed.of(model, hyper, float),
         model.sampled,
         tuple(model.spreads.tolist()),
+        None if model.spans is None else Incidence.of(model.over_periods),
+        None if model.spans is None else model.lengths[:, None, None],
     )
     centre = np.r_[np.zeros(model.groups), hyper.effects[zones], hyper.offsets[learned]]
     spread = np.r_[

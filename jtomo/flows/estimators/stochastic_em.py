@@ -1,4 +1,4 @@
-"""`--method mle`: stochastic EM with Caffo, Jank and Jones's (2005) rules, and Louis's standard errors (Hazelton, 3.2)."""
+"""The method `mle`: stochastic EM with Caffo, Jank and Jones's (2005) rules, and Louis's standard errors (Hazelton, 3.2)."""
 
 from functools import partial
 
@@ -200,7 +200,7 @@ def maximise_likelihood(task: FlowTask) -> Fit:
         )
     if not converged:
         warnings.append(
-            f"Not converged: EM was still gaining after {steps:,} steps. Allow more time with --max-seconds."
+            f"Not converged: EM was still gaining after {steps:,} steps. Allow more time with {option('max_seconds')}."
         )
     spread = np.sqrt(covariance[-1, -1]) if known[-1] else np.nan
     return Fit(

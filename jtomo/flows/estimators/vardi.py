@@ -1,10 +1,10 @@
-"""`--method moments`: Vardi's (1996) estimator, which fits the counts' means and covariances."""
+"""The method `moments`: Vardi's (1996) estimator, which fits the counts' means and covariances."""
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jtomo.base.errors import InputError, warning_if
+from jtomo.base.errors import InputError, option, warning_if
 from jtomo.base.tables import Estimates
 from jtomo.flows.estimators.identified_groups import identification_warnings, identified, route_means
 from jtomo.flows.likelihood.constraints import System
@@ -50,7 +50,7 @@ def match_moments(task: FlowTask) -> Fit:
     if (misfit := np.abs(model.incidence @ means / counts.mean().clip(lower=1) - 1)[counts.mean() > 1].max()) > 0.2:
         warnings.append(
             f"The estimates miss a link's mean count by {misfit:.0%}, because the counts do not vary as Poisson counts "
-            "would, or the periods are few. Prefer --method mle --model negbin."
+            f"would, or the periods are few. Prefer {option('method', 'mle')} with {option('model', 'negbin')}."
         )
     return Fit(
         means=lambda sums: Estimates(sums @ routes),

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError, listing, option
 from jtomo.flows.model import FlowModel
 from jtomo.lattice.conflict import find_conflict
@@ -22,8 +23,18 @@ from jtomo.lattice.tilt import Laws
 Dispersion = Float[np.ndarray, " group"] | float
 
 
-def _remedy() -> str:
+def remedy() -> str:
     return f"Correct the counts, or allow for their errors with {option('count_error', 0.05)}."
+
+
+def conflict_words(
+    counts: Counts, where: Bool[np.ndarray, "period link"], when: str, whole: bool, change: float
+) -> str:
+    names = listing((f"{counts.links[link]} ({counts.values[t, link]:.12g})" for t, link in np.argwhere(where)), 40)
+    return (
+        f"no {'whole-number ' * whole}route flows can give the counts on links {names}{when}. "
+        f"They conflict by {change:.10g}: that is the least total change that would reconcile them."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +44,19 @@ class System:
     @cached_property
     def noisy_links(self) -> Int[np.ndarray, " volume"]:
         return np.flatnonzero(self.model.noisy.any(axis=0))
+
+    def on_volumes(self, values: Float[np.ndarray, "period link"]) -> Float[np.ndarray, "period volume"]:
+        return values[:, self.noisy_links]
+
+    def volume_name(self, period: int, volume: int) -> str:
+        counts = self.model.counts
+        when = f" in period {counts.periods[period]}" if self.model.periods > 1 else ""
+        return f"link {counts.links[self.noisy_links[volume]]}{when}"
+
+    @property
+    def parts(self) -> int:
+        """How many fibres there are."""
+        return self.model.periods
 
     @cached_property
     def product(self) -> FibreProduct:
@@ -58,7 +82,7 @@ class System:
     def usual_points(self) -> Float[np.ndarray, " coordinate"]:
         return np.r_[self.usual_flows, (self.model.incidence @ self.usual_flows)[self.noisy_links]]
 
-    def layout(self) -> Layout:
+    def layout(self) -> Layout | None:
         """A shape for the sweep that depends on the routes and the prior alone, so that new counts reuse the compiled code."""
         return self.product.layout(self.usual_points)
 
@@ -92,26 +116,27 @@ class System:
         self, number: int, means: np.ndarray, dispersion: Dispersion, count_error: float, generator: np.random.Generator
     ) -> Int[np.ndarray, "start period coordinate"]:
         """Whole-number points that lie apart. Counts that no such point meets are refused."""
-        exact = self.model.counts.measured & ~self.model.noisy
-        if (fractional := exact & (np.nan_to_num(self.model.counts.values) % 1 != 0)).any():
-            value = self.model.counts.values[fractional][0]
-            raise self.model.counts.error(
-                fractional, f"an exact count must be a whole number, not {value}. {_remedy()}"
-            )
+        self.require_whole_counts()
         starts = np.zeros((number, self.model.periods, self.model.groups + len(self.noisy_links)), np.int64)
         for start, period in np.ndindex(starts.shape[:2]):
             point = self.product.fibres[period].start(self.laws(period, means, dispersion, count_error), generator)
             if point is None:
                 self.check(whole=True, periods=[period])
-                raise InputError(f"{self.model.counts.source.name}: found no flows that meet these counts. {_remedy()}")
+                raise InputError(f"{self.model.counts.source.name}: found no flows that meet these counts. {remedy()}")
             starts[start, period] = point
         return starts
 
+    def require_whole_counts(self) -> None:
+        counts = self.model.counts
+        if (fractional := counts.measured & ~self.model.noisy & (np.nan_to_num(counts.values) % 1 != 0)).any():
+            value = counts.values[fractional][0]
+            raise counts.error(fractional, f"an exact count must be a whole number, not {value}. {remedy()}")
+
     def check(self, whole: bool, periods: list[int] | None = None) -> None:
         """Refuse exact counts that contradict each other."""
-        for period in range(self.model.periods) if periods is None else periods:
+        for period in range(self.parts) if periods is None else periods:
             if (found := self.conflict(period, whole)) is not None:
-                raise self.model.counts.error(found[0], f"{found[1]} {_remedy()}")
+                raise self.model.counts.error(found[0], f"{found[1]} {remedy()}")
 
     def conflict(self, period: int, whole: bool) -> tuple[Bool[np.ndarray, "period link"], str] | None:
         """A smallest set of exact counts that no flows can meet, and the words for it."""
@@ -123,9 +148,5 @@ class System:
         where = np.zeros(counts.values.shape, bool)
         links = exact[conflict.rows]
         where[period, links] = True
-        names = listing((f"{counts.links[link]} ({counts.values[period, link]:.12g})" for link in links), 40)
         when = f" in period {counts.periods[period]}" if self.model.periods > 1 else ""
-        return where, (
-            f"no {'whole-number ' * whole}route flows can give the counts on links {names}{when}. "
-            f"They conflict by {conflict.change:.10g}: that is the least total change that would reconcile them."
-        )
+        return where, conflict_words(counts, where, when, whole, conflict.change)

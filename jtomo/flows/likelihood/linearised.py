@@ -34,6 +34,12 @@ class Linearised:
     @cached_property
     def scatter(self) -> Float[np.ndarray, "link link"]:
         """The covariance of the counts of Poisson flows."""
+        spans = self.model.spans
+        return self.mean_scatter if spans is None else self.mean_scatter * spans.overlap
+
+    @cached_property
+    def mean_scatter(self) -> Float[np.ndarray, "link link"]:
+        """The covariance of the counts' means, if the routes' means were Poisson."""
         return gram(self.model.incidence, self.model.grouped(self.means))
 
     @cached_property
@@ -127,7 +133,16 @@ class Linearised:
         links = np.eye(len(self.scatter))
         parts = [self.own_variance] + [(1 + self.scales.dispersion) * self.means] * (period is not None)
         through_links = [sums.multiply(part[None]) @ model.merging.T @ model.incidence.T for part in parts]
+        length = 1.0 if period is None else model.lengths[period]
         if period is None:
+            to_pooled, explained = links, precision
+        elif model.spans is not None:
+            # A count sees the scatter of the periods that it covers.
+            covering = model.spans.cover[:, [period]].toarray().T / model.spans.lengths
+            through_links, parts = (
+                [through_links[0] + through_links[1].multiply(covering)],
+                [parts[0], parts[1] / length],
+            )
             to_pooled, explained = links, precision
         else:
             # A flow is its mean plus scatter that only this period's counts have seen.
@@ -143,7 +158,7 @@ class Linearised:
         variances = before + quadratic_forms(
             sparse.hstack([sums @ self.growth_loadings, *through_links], format="csr"), form
         )
-        return np.where(variances > _NEGLIGIBLE * before, variances, 0)
+        return length**2 * np.where(variances > _NEGLIGIBLE * before, variances, 0)
 
 
 def _inverse(matrix: Float[np.ndarray, "link link"], used: Bool[np.ndarray, " link"]) -> Float[np.ndarray, "link link"]:

@@ -51,12 +51,16 @@ class GroupLikelihood(eqx.Module):
     fixed_sd: Float[AnyArray, "period link"]
     error_base: Float[AnyArray, "period link"]
     bias_sd: Float[AnyArray, " link"] | None = None
+    overlap: Float[AnyArray, "link link"] | None = None
 
     @classmethod
     def of(cls, model: FlowModel, bias_sd: float = 0.0) -> Self:
         counts = np.where(model.informative, model.counts.values, np.nan)
         biases = None if model.bias_base is None else bias_sd * model.bias_base
-        return cls(Incidence.of(model.incidence), model.group_of, counts, model.fixed_sd, model.error_base, biases)
+        overlap = None if model.spans is None else model.spans.overlap
+        return cls(
+            Incidence.of(model.incidence), model.group_of, counts, model.fixed_sd, model.error_base, biases, overlap
+        )
 
     @classmethod
     def of_arrays(cls, incidence: AnyIncidence, counts: Array, sd: ArrayLike, routes: int) -> Self:
@@ -76,7 +80,7 @@ class GroupLikelihood(eqx.Module):
         self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike
     ) -> Float[Array, ""]:
         expected = self.incidence.times(means)
-        gram = (1 + jnp.asarray(dispersion)) * self.incidence.gram(means)
+        gram = (1 + jnp.asarray(dispersion)) * self._scatter(means)
 
         def one_period(counts: Array, sd: Array) -> Array:
             seen = ~jnp.isnan(counts)
@@ -115,11 +119,16 @@ class GroupLikelihood(eqx.Module):
             pooled - pooled @ of_biases @ pooled,
         )
 
+    def _scatter(self, means: Float[Array, " group"]) -> Float[Array, "link link"]:
+        """The covariance of the counts of Poisson flows. Counts of uneven spans share only the time that they overlap."""
+        gram = self.incidence.gram(means)
+        return gram if self.overlap is None else gram * self.overlap
+
     def _precisions(
         self, means: Array, dispersion: ArrayLike, count_error: ArrayLike
     ) -> Float[Array, "period link link"]:
         noise = (self.fixed_sd + jnp.asarray(count_error) * self.error_base) ** 2 + _ROUNDING
-        return precisions_of((1 + jnp.asarray(dispersion)) * self.incidence.gram(means), noise, self.counts)
+        return precisions_of((1 + jnp.asarray(dispersion)) * self._scatter(means), noise, self.counts)
 
     def _bias_factor(self, pooled: Float[Array, "link link"]) -> Float[Array, "link link"]:
         return jnp.linalg.cholesky(jnp.eye(len(pooled)) + jnp.outer(self.bias_sd, self.bias_sd) * pooled)  # pyright: ignore

@@ -21,7 +21,7 @@ from jtomo.flows.model import OVERALL_SPREAD, FlowModel
 Evidence = Callable[[Float[Array, "group chain"], Float[Array, "#group #chain"]], tuple[Array, Array]]
 
 
-def evidence_of_flows(sums: Float[Array, "group chain"], periods: int) -> Evidence:
+def evidence_of_flows(sums: Float[Array, "group chain"], periods: float) -> Evidence:
     """Poisson flows summed over the periods, with their Gamma means integrated out."""
 
     def evidence(centre: Array, weight: Array) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ class Growth(eqx.Module):
         centre = model.grouped(fit.around.centre)
         if model.sizes is not None:
             # Each group tells less, the larger its variance is than the mean one that `update` is given.
-            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.periods
+            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.exposure
             centre = centre * variance / variance.mean()
         kinds = model.effect_kind[model.zone_effects]
         curvature, surveyed = (
@@ -83,7 +83,7 @@ class Growth(eqx.Module):
         )
         if surveyed is not None:
             # Every scale is then held, so the axes can be the whole posterior's.
-            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.periods
+            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.exposure
             curvature += variance.mean() * np.diag(surveyed.precisions[:, 0])
         information, axes = np.linalg.eigh(curvature)
         shares = np.array([(axes[kinds == kind] ** 2).sum(axis=0) for kind in range(3)])

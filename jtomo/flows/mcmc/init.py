@@ -13,7 +13,7 @@ from jtomo.chains.keys import Seed, as_key, chain_keys, host_generator
 from jtomo.chains.sampler import Host
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
 from jtomo.flows.estimators.empirical_bayes import HyperFit, fit_hyper
-from jtomo.flows.likelihood.constraints import System
+from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.mcmc.growth import Growth
 from jtomo.flows.mcmc.joint_shift import shift_schedule
 from jtomo.flows.mcmc.kernel import FlowSampler
@@ -40,7 +40,7 @@ def init(
 
     The basis is the greedy one for a first guess at the flows. `estimate` also refines it in pilot phases.
     """
-    fit = fit_hyper(FlowModel.of(problem, model, prior_weight, count_error))
+    fit = fit_hyper(FlowModel.of(problem, model, prior_weight, count_error, uneven=True))
     sampler, start = build(fit.around.model, fit, key, proposal, basis)
     return jax.tree.map(jnp.asarray, (sampler, start(chains)))
 
@@ -62,8 +62,8 @@ def build(
     """The sampler, and a function that gives its first state for a number of chains."""
     check_choice("proposal", proposal, tuple(PROPOSALS))
     check_choice("basis", basis, ("adaptive", "fixed"))
-    system = System(model)
-    generator = host_generator(key)
+    system = system_of(model)
+    generator, periods = host_generator(key), len(model.labels)
     scales = fit.scales
     means = model.grouped(fit.around.centre)
     rates = model.rates(scales)
@@ -71,14 +71,16 @@ def build(
     # An uncounted route's flow is bounded by nothing but its prior.
     excess = scales.dispersion + fit.around.excess
     reach = (fit.around.centre + 20 * np.sqrt(fit.around.centre * (1 + excess)) + 40 * excess).max()
-    largest = max(np.nanmax(model.counts.values) * model.periods, reach)
+    largest = max(
+        np.nanmax(model.counts.values / (1 if model.spans is None else model.spans.lengths)) * model.exposure, reach
+    )
     real, whole = number_types(largest)
 
     points = system.starts(SUPERCHAINS, means, dispersion, scales.count_error, generator)
     centre = np.maximum(system.centres(means, dispersion, scales.count_error), 1e-4)
-    laws = [system.laws(period, means, dispersion, scales.count_error) for period in range(model.periods)]
+    laws = [system.laws(period, means, dispersion, scales.count_error) for period in range(periods)]
     variance = np.array([law.variance(at) for law, at in zip(laws, centre, strict=True)])
-    jump = 1 + (np.median(dispersion) if model.periods == 1 else scales.dispersion)
+    jump = 1 + (np.median(dispersion) if periods == 1 else scales.dispersion)
     flat = points.reshape(SUPERCHAINS, -1)
     weight = slack(centre, variance)
     if basis == "fixed":
@@ -87,13 +89,13 @@ def build(
         schedule = system.product.schedule(weight.ravel(), jump, flat, system.layout())
     overdispersed = DISPERSION in model.learned
     shifts, shifted = None, system.shifted()
-    if basis == "adaptive" and (model.periods > 1 or overdispersed):
+    if basis == "adaptive" and (periods > 1 or overdispersed):
         layout = shift_schedule(shifted, system.usual_points[: shifted.shape[1]], None).layout
         shifts = shift_schedule(shifted, weight[:, : shifted.shape[1]].mean(axis=0), layout)
 
     sampled, offsets, zones = model.sampled, fit.offsets, model.zone_effects
     volumes = (np.where(model.noisy, part, 0) for part in (model.counts.values, model.fixed_sd, model.error_base))
-    volumes = [part[:, system.noisy_links, None].astype(real) for part in volumes]
+    volumes = [system.on_volumes(part)[..., None].astype(real) for part in volumes]
     if model.bias_base is not None:
         volumes.append((scales.bias_sd * model.bias_base[system.noisy_links, None]).astype(real))
     used = model.own_scales
@@ -119,10 +121,11 @@ def build(
         overdispersed=overdispersed,
         proposal=proposal,
         adaptive=basis == "adaptive",
+        lengths=None if model.period_counts.shares is None else model.lengths[:, None, None].astype(real),
     )
 
     shapes = rates * means + points[:, :, : model.groups].sum(axis=1)
-    log_means = np.log(shapes / (rates + model.periods))[:, : 0 if sampler.collapsed else None]
+    log_means = np.log(shapes / (rates + model.exposure))[:, : 0 if sampler.collapsed else None]
     variances, axes = np.linalg.eigh(fit.around.effect_covariance[zones, zones])
     effects = fit.effects[zones] + generator.normal(size=(SUPERCHAINS, len(axes))) * np.sqrt(variances.clip(0)) @ axes.T
     log_scales = offsets + bool(sampled) * fit.log_scale_sd * generator.uniform(-2, 2, (SUPERCHAINS, len(scales)))

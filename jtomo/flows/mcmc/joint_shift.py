@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from jtomo.base.arrays import AnyArray
 from jtomo.chains.special import negative_binomial_terms
 from jtomo.chains.variates import Stream
 from jtomo.flows.mcmc.route_split import SMALLEST
@@ -50,10 +51,12 @@ def shift(
     dispersion: Float[Array, "1 #chain"] | None,
     anchor: Float[Array, "group 1"],
     biased: Biased | None = None,
+    lengths: Float[AnyArray, "period 1 1"] | None = None,
 ) -> tuple[Float[Array, "group period chain"], Float[Array, "group chain"]]:
     """A random-walk step along each move, of any size up to a few times the spread that the prior allows.
 
     Where detectors are `biased`, the rows go on past the groups: `flows` with the volumes, and `log_means` with the biases.
+    Where periods have `lengths`, the flows of the short ones stay as they are.
     """
     schedule = jax.tree.map(jnp.asarray, schedule)
     precision = rates / ((1 + anchor) * (1 + rates))
@@ -73,20 +76,23 @@ def shift(
         step = settled(jnp.floor(reach ** jnp.sqrt(size)) * jnp.where(sign < 0.5, 1, -1))
         change = wanted = settled(direction * step.at[owners].get(mode="clip"))
         means = jnp.maximum(jnp.exp(logs), SMALLEST)
-        feasible = (means + change > 0) & (values.min(axis=1) + change >= 0)
+        length = 1 if lengths is None else lengths[None, :, 0]
+        movable = values if lengths is None else jnp.where(length == 1, values, jnp.inf)
+        feasible = (means + change > 0) & (movable.min(axis=1) + change >= 0)
         moved = jnp.where(feasible, means + change, means)[:, None]
         change = jnp.where(feasible, change, 0)
         growth = jnp.log(moved[:, 0]) - logs
+        changes, moved = change[:, None] * (length == 1), moved * length
         if dispersion is None:
             terms = (
-                log_ratio(Weights(moved, moved), values, change[:, None]) + values * growth[:, None] - change[:, None]
+                log_ratio(Weights(moved, moved), values, changes) + values * growth[:, None] - change[:, None] * length
             )
         else:
-            terms = log_ratio(Weights(moved, moved, dispersion[None]), values, change[:, None])
+            terms = log_ratio(Weights(moved, moved, dispersion[None]), values, changes)
             terms += negative_binomial_terms(values, moved, dispersion[None])
-            terms -= negative_binomial_terms(values, means[:, None], dispersion[None])
+            terms -= negative_binomial_terms(values, means[:, None] * length, dispersion[None])
         own = jnp.where(feasible, (shapes - 1) * growth - weight * change, -jnp.inf)
-        changes, new_logs = change[:, None], logs + growth
+        new_logs = logs + growth
         if biased is not None:
             is_volume, measured = (groups >= len(anchor))[:, None], biased.measured.at[groups].get(mode="clip")
             stays_positive = (values + measured * wanted[:, None]).min(axis=1) >= 0

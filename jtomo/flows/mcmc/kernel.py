@@ -59,10 +59,20 @@ class FlowSampler(Sampler):
     proposal: str = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
     watches_means: bool = eqx.field(static=True, default=True)
+    lengths: Float[AnyArray, "period 1 1"] | None = None
 
     @property
     def periods(self) -> int:
         return len(self.volumes.counts)
+
+    @property
+    def _exposure(self) -> Any:
+        """How long flows were watched, in whole periods."""
+        return self.periods if self.lengths is None else self.lengths.sum()
+
+    def _in_periods(self, means: Float[Array, "group #chain"]) -> Float[Array, "#period group #chain"]:
+        """The mean of each period's flow, which is less in a short period."""
+        return means[None] if self.lengths is None else jnp.maximum(means * self.lengths, SMALLEST)
 
     @property
     def collapsed(self) -> bool:
@@ -100,7 +110,9 @@ class FlowSampler(Sampler):
             stream.fork(1), grouped, self._route_centre(state), self._class_rates(state)
         )
         dispersion = jnp.broadcast_to(self._scale(state, DISPERSION)[0], keys.shape) if self.overdispersed else None
-        flows = self.unmerger.flows(stream.fork(2), self._split(state)[0].swapaxes(0, 1), log_means, dispersion)
+        flows = self.unmerger.flows(
+            stream.fork(2), self._split(state)[0].swapaxes(0, 1), log_means, dispersion, self.lengths
+        )
         draw = {"route_mean": jnp.exp(log_means).T, "route_flow": flows.astype(state.points.dtype).T}
         if self.sampled or self.growth is not None:
             draw |= {"scales": (self.scales * jnp.exp(state.log_scales)).T, "effects": state.effects.T}
@@ -173,10 +185,10 @@ class FlowSampler(Sampler):
             mean = jnp.maximum(jnp.exp(state.log_means), SMALLEST)
             dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
             # The means wander far more than the flows do around them, so the proposals follow the means.
-            anchors = (
-                jnp.maximum(mean + (anchors[0] - anchors[0].mean(axis=0)[None]).clip(-mean / 2, mean), 1e-4),
-                anchors[1],
-            )
+            usual = anchors[0].mean(axis=0)[None]
+            if self.lengths is not None:
+                mean, usual = self._in_periods(mean), self._in_periods(anchors[0].sum(axis=0) / self._exposure)
+            anchors = jnp.maximum(mean + (anchors[0] - usual).clip(-mean / 2, mean), 1e-4), anchors[1]
         precision = self.volumes.precision(self._scale(state, ERROR))
         return Weights(
             joined(mean, self.volumes.less(state.biases)),
@@ -193,8 +205,8 @@ class FlowSampler(Sampler):
             evidence = evidence_of_means(state.log_means)
             scatter = 1 / weight
         else:
-            evidence = evidence_of_flows(self._split(state)[0].sum(axis=0), self.periods)
-            scatter = 1 / weight + 1 / self.periods
+            evidence = evidence_of_flows(self._split(state)[0].sum(axis=0), self._exposure)
+            scatter = 1 / weight + 1 / self._exposure
         scatter = scatter.mean(axis=0, keepdims=True) if scatter.shape[1] == 1 else total(scatter)[None] / len(scatter)
         medians = jnp.log(self.scales[ORIGIN_SD:LINK_SD])
         log_sds = medians + log_scales[ORIGIN_SD:LINK_SD]
@@ -236,7 +248,7 @@ class FlowSampler(Sampler):
         shape = weight * self._group_centre(state)
         sums = flows.sum(axis=0)
         if not self.overdispersed:
-            return log_gamma(stream, shape + sums) - jnp.log(weight + self.periods)
+            return log_gamma(stream, shape + sums) - jnp.log(weight + self._exposure)
         dispersion = self._scale(state, DISPERSION)
 
         def density(log_means: Array) -> Array:
@@ -244,11 +256,11 @@ class FlowSampler(Sampler):
             return (
                 shape * log_means
                 - weight * means
-                + negative_binomial_terms(flows, means[None], dispersion[None]).sum(axis=0)
+                + negative_binomial_terms(flows, self._in_periods(means), dispersion[None]).sum(axis=0)
             )
 
         # The Gamma prior is conjugate only to flows that are all zero, which is just where a walk would be slow.
-        rate = weight + self.periods * jnp.log1p(dispersion) / dispersion
+        rate = weight + self._exposure * jnp.log1p(dispersion) / dispersion
         exact = log_gamma(stream.fork(0), jnp.broadcast_to(shape, sums.shape)) - jnp.log(rate)
         sd = lax.rsqrt(shape + (flows > 0).sum(axis=0, dtype=sums.dtype) + sums / (1 + dispersion))
         walked = random_walk(stream.fork(1), state.log_means, lambda new: density(new) - density(state.log_means), sd)
@@ -262,7 +274,14 @@ class FlowSampler(Sampler):
         dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
         if state.biases is None or self.volumes.bias_sd is None:
             flows, log_means = shift(
-                stream, flows.swapaxes(0, 1), state.log_means, schedule, *prior, dispersion, anchor
+                stream,
+                flows.swapaxes(0, 1),
+                state.log_means,
+                schedule,
+                *prior,
+                dispersion,
+                anchor,
+                lengths=self.lengths,
             )
             points, biases = jnp.concatenate([flows.swapaxes(0, 1), volumes], axis=1), None
         else:
@@ -293,7 +312,8 @@ class FlowSampler(Sampler):
         if DISPERSION not in self.sampled:
             return state
         flows = self._split(state)[0].reshape(-1, len(state.sweeps))
-        means = jnp.tile(jnp.maximum(jnp.exp(state.log_means), SMALLEST), (self.periods, 1))
+        means = self._in_periods(jnp.maximum(jnp.exp(state.log_means), SMALLEST))
+        means = jnp.broadcast_to(means, (self.periods, *state.log_means.shape)).reshape(flows.shape)
         return self._learn_scale(stream, state, DISPERSION, partial(negative_binomial_terms, flows, means))
 
     def _learn_error(self, stream: Stream, state: FlowState) -> FlowState:

@@ -64,15 +64,21 @@ class Unmerger(eqx.Module):
         flows: Float[Array, "group period chain"],
         log_means: Float[Array, "route chain"],
         dispersion: Float[Array, " chain"] | None,
+        lengths: Float[AnyArray, "period 1 1"] | None = None,
     ) -> Float[Array, "route period chain"]:
         routes = flows[self.group_of]
         if not len(self.sharing) + len(self.uncounted):
             return routes
         rates = log_means[jnp.concatenate([self.sharing, self.uncounted]), None]
+        if lengths is not None:
+            rates = rates + jnp.log(lengths)[None, :, 0]
         if dispersion is not None:
             # A negative binomial flow is a Poisson one whose rate is drawn afresh in each period.
             shapes = jnp.maximum(jnp.exp(rates) / dispersion[None, None], SMALLEST)
-            rates = log_gamma(stream.fork(0), shapes.repeat(flows.shape[1], 1)) + jnp.log(dispersion)[None, None]
+            rates = (
+                log_gamma(stream.fork(0), jnp.broadcast_to(shapes, (len(shapes), *flows.shape[1:])))
+                + jnp.log(dispersion)[None, None]
+            )
         weights = rates[: len(self.sharing)]
         alone = rates[len(self.sharing) :]
         if self.splitter is not None:

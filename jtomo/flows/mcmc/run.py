@@ -7,7 +7,7 @@ import numpy as np
 
 from jtomo.base.errors import option
 from jtomo.chains import Plan
-from jtomo.flows.likelihood.constraints import System
+from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.mcmc.init import build
 from jtomo.flows.mcmc.kernel import FlowSampler
 from jtomo.flows.model import FlowModel, Scales
@@ -39,11 +39,11 @@ def sample_flows(task: FlowTask) -> Fit:
 def _name(model: FlowModel, sampler: FlowSampler, quantity: int) -> str:
     """Words for one of the quantities in `FlowSampler.monitor`."""
     if quantity < len(sampler.anchor):
-        period, place = divmod(quantity, len(sampler.anchor) // model.periods)
-        when = f" in period {model.counts.periods[period]}" if model.periods > 1 else ""
+        period, place = divmod(quantity, len(sampler.anchor) // len(model.labels))
+        when = f" in period {model.labels[period]}" if len(model.labels) > 1 else ""
         if place < model.groups:
             return model.group_name(place) + when
-        return f"link {model.counts.links[System(model).noisy_links[place - model.groups]]}{when}"
+        return system_of(model).volume_name(period, place - model.groups)
     names = [Scales._fields[scale] for scale in sampler.sampled] + model.effect_names
     quantity -= len(sampler.anchor)
     return names[quantity] if quantity < len(names) else f"the mean of {model.group_name(quantity - len(names))}"

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jtomo.assignment.costs import LinkCosts, assumptions
+from jtomo.base.count_rows import length_details, on_the_clock, span_tables
+from jtomo.base.counts import Counts
 from jtomo.base.errors import warning_if
 from jtomo.chains import Outcome, Task
 from jtomo.chains.keys import seed_of
@@ -28,6 +30,8 @@ _OTHER_PERIOD = 3.0
 
 def through_equilibrium(problem: RoadProblem, task: Task) -> Outcome:
     pricing, held_out = {name: task.options[name] for name in PRICING}, task.hold_out(problem.counts)
+    if pricing["period_minutes"] is None:
+        pricing["period_minutes"] = problem.counts.period_minutes
     problem = replace(problem, counts=held_out.fitted)
     screened = Screened.of(problem.counts, task.options["count_error"])
     model = RoadModel.of(
@@ -35,31 +39,38 @@ def through_equilibrium(problem: RoadProblem, task: Task) -> Outcome:
         LinkCosts.of(problem.network, **pricing),
         task.options["count_error"],
         task.clock,
+        held_out.links,
     )
     with task.clock.phase("sampling"):
         found = find_posterior(model, task)
-    summary = Summary(problem, found, seed_of(task.key), task.level)
+    summary = Summary(problem, found, seed_of(task.key), task.level, held_out.counts.links)
     tables, counts = summary.tables(task.options["forecast"]), model.counts
 
     predicted, scores = (np.where(counts.measured, values, np.nan) for values in found.posterior.left_out)
-    predicted, scales = predicted.clip(0), found.posterior.scales
+    rates = counts if not counts.uneven else Counts(counts.links, [1], model.observed[None])
+    predicted, scales = predicted.clip(0) * counts.lengths[:, None], found.posterior.scales
     links = tables["link_flows"] = held_out.restore(tables["link_flows"])
     links["disagreement"] = counts.on(summary.links, abs(scores)).ravel()
     links["cross_validated"] = counts.on(summary.links, predicted).ravel()
     verdict, doubts = judge(
         counts.links,
-        counts.values,
-        predicted,
+        rates.values,
+        np.where(rates.measured, found.posterior.left_out[0].clip(0), np.nan),
         model.counting @ found.of_prior.flows,
         model.demand.pairs["flow"].to_numpy(),
         summary.demand,
         cause=_CAUSE,
         scatter=float(np.linalg.norm([scales.origin_growth_sd, scales.destination_growth_sd, scales.cell_sd])),
     )
-    warnings = [*model.warnings, *suspects(counts.links, scores), *screened.warnings, *doubts]
+    warnings = [
+        *model.warnings,
+        *suspects(counts.links, found.posterior.left_out[1][None]),
+        *screened.warnings,
+        *doubts,
+    ]
     if not model.from_a_sample:
         warnings += _other_period(tables["od_means"])
-    if task.options["count_error"] == "learn":
+    if task.options["count_error"] == "learn" and not counts.uneven:
         outliers = counts.measured & (found.posterior.inflation > OUTLIER_WIDENING**2)
         tables["detectors"] = screened.table(counts, *found.posterior.count_errors, outliers, task.level)
     warnings += warning_if(
@@ -73,7 +84,9 @@ def through_equilibrium(problem: RoadProblem, task: Task) -> Outcome:
         "gap": summary.central.gap,
         "findings": assumptions(problem.network, **pricing),
     }
-    return Outcome(tables, found.converged, warnings, details | verdict | held_out.details, summary.draws())
+    details |= verdict | held_out.details | length_details(counts, pricing["period_minutes"])
+    tables |= span_tables(held_out.counts, links, held_out.links)
+    return Outcome(tables, found.converged, warnings, details, on_the_clock(summary.draws(), counts))
 
 
 def _other_period(od_means: pd.DataFrame) -> list[str]:

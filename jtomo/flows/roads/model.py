@@ -5,6 +5,7 @@ flows      = the user equilibrium, for drivers to whom each link's time and capa
 count      = flow + Student's t error
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -17,11 +18,13 @@ from jtomo.assignment.column_generation import Assigner
 from jtomo.assignment.costs import LinkCosts
 from jtomo.assignment.demand import Demand
 from jtomo.base.clock import Clock
+from jtomo.base.count_rows import CountRows
 from jtomo.base.counts import Counts, Learnable
 from jtomo.base.errors import InputError, warning_if
 from jtomo.flows.roads.growth import Growth
 from jtomo.flows.roads.prior import PairPrior
 from jtomo.flows.roads.problem import RoadProblem
+from jtomo.flows.roads.tallies import Tallies
 
 
 class Scales(NamedTuple):
@@ -50,7 +53,7 @@ class RoadModel:
         prior: The rows of the results' tables of pairs, with their prior `flow`.
         demand: The prior's pairs. Those with a route come first.
         counts: The counts that are on the network.
-        counting: Counts by directed links: what each count adds up.
+        counting: Counts by directed links and `tallies`: what each count adds up.
         observed: Each count's mean over the periods.
         stated_variance: The variance of that mean, from the vehicles' Poisson scatter and any stated sd.
         relative: The counts to which the relative error applies.
@@ -71,22 +74,23 @@ class RoadModel:
     scales: Scales
     learned: list[int]
     warnings: list[str]
+    tallies: Tallies
 
     @classmethod
-    def of(cls, problem: RoadProblem, costs: LinkCosts, count_error: Learnable, clock: Clock) -> Self:
+    def of(
+        cls, problem: RoadProblem, costs: LinkCosts, count_error: Learnable, clock: Clock, also: Sequence[str] = ()
+    ) -> Self:
+        """`also` names further turns and sums to report, such as those that are held out."""
         network, given = problem.network, problem.counts
-        errors = given.errors(count_error)
-        known, measured = np.isin(given.links, network.links), given.measured.any(axis=0)
-        if not (known & measured).any():
-            raise InputError(f"{given.source.name}: no link of the network has a count. Use the network's link ids.")
-        stray = given.measured & ~known
-        counts, fixed_sd = given.only(known & measured), errors.fixed_sd[:, known & measured]
-        periods = counts.measured.sum(axis=0)
-        observed = np.nanmean(counts.values, axis=0)
-        relative = (errors.base[:, known & measured] > 0).any(axis=0)
-
         prior = PairPrior.of(problem, costs)
         demand = Demand.of(network, prior.table, costs)
+        tallies = Tallies.of(network, demand, [*given.links, *also])
+        known = np.array([tallies.known(link) for link in given.links], bool)
+        if not (known & given.counted).any():
+            raise InputError(f"{given.source.name}: no link of the network has a count. Use the network's link ids.")
+        stray, counts = (given.counted & ~known)[None], given.only(known & given.counted)
+        observed, stated_variance, relative = _means(counts, count_error)
+
         growth = Growth.of(demand, USUAL.cell_sd, prior.smoothed)
         # Shrinkage takes some of the error away, and a survey's own is counted apart.
         usual = USUAL._replace(
@@ -99,9 +103,9 @@ class RoadModel:
             costs,
             Assigner(network, *demand.routed_ends, clock),
             counts,
-            network.summing(counts.links),
+            tallies.summing(counts.links),
             observed,
-            (np.maximum(observed, 1) + (fixed_sd**2).sum(axis=0) / periods) / periods,
+            stated_variance,
             relative,
             growth,
             usual if count_error == "learn" else usual._replace(count_error=count_error),
@@ -110,6 +114,7 @@ class RoadModel:
                 *dict.fromkeys([*problem.notes, *network.notes, *prior.notes, *demand.warnings]),
                 *warning_if(stray.any(), f"The network has no link {given.names(stray)}, so its count was left out."),
             ],
+            tallies,
         )
 
     @property
@@ -122,3 +127,25 @@ class RoadModel:
 
     def effect_variance(self, scales: Scales) -> Float[np.ndarray, " effect"]:
         return self.growth.variance(scales.origin_growth_sd, scales.destination_growth_sd)
+
+
+def _means(
+    counts: Counts, count_error: Learnable
+) -> tuple[Float[np.ndarray, " link"], Float[np.ndarray, " link"], Bool[np.ndarray, " link"]]:
+    """Each link's count per whole period, its stated variance, and whether the relative error applies.
+
+    No vehicle is counted twice: of a link's spans that overlap, the longest is used.
+    """
+    listed = CountRows.of(counts)
+    rows, used = listed.rows, np.ones(len(listed.rows), bool)
+    taken = np.zeros(counts.values.shape, bool)
+    for row in listed.singles + np.argsort(-listed.lengths[listed.singles :], kind="stable"):
+        span = np.s_[rows.first[row] : rows.end[row], listed.link_of[row]]
+        used[row] = not taken[span].any()
+        taken[span] |= used[row]
+    used[: listed.singles] = ~taken[counts.measured]
+    fixed_sd, base = Counts.from_array(rows.values, rows.sd).errors(count_error)
+    periods, total, squares, relative = (
+        np.bincount(listed.link_of, used * part) for part in (listed.lengths, rows.values, fixed_sd[0] ** 2, base[0])
+    )
+    return total / periods, (np.maximum(total / periods, 1) + squares / periods) / periods, relative > 0

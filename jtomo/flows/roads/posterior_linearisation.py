@@ -53,12 +53,14 @@ def find_posterior(model: RoadModel, task: Task) -> Found:
             factors = (1 - kept) * factors + kept * np.array([member.log_factors for member in members])
         starts = [member.assigned.paths for member in members] + [of_prior.paths] * size
         members = in_threads(partial(_member, model), demands, factors, starts)
-        response = Response.of(members, model.costs.toll, np.random.default_rng([seed, 4]))
+        tallied = [one._replace(assigned=model.tallies.on_equilibrium(one.assigned, one.demand)) for one in members]
+        response = Response.of(tallied, model.tallies.padded(model.costs.toll), np.random.default_rng([seed, 4]))
         inflation = np.ones(len(model.observed)) if posterior is None else posterior.inflation
         before, posterior = posterior, _gauss_newton(Posterior.of(model, response, centre, scales, inflation))
         centre, scales = posterior.mean.log_growth(model)[:, 0], posterior.scales
-        settled = before is not None and rounds >= _LEAST_ROUNDS and _has_settled(before, posterior, members)
+        settled = before is not None and rounds >= _LEAST_ROUNDS and _has_settled(before, posterior, tallied)
     assert posterior is not None
+    of_prior = model.tallies.on_equilibrium(of_prior, growth * model.demand.routed_trips)
     return Found(posterior, of_prior, members, rounds, settled)
 
 
@@ -80,9 +82,8 @@ def _drawn(
 
 
 def _member(model: RoadModel, demand: np.ndarray, log_factors: np.ndarray, start: Paths) -> Member:
-    return Member(
-        demand, log_factors, model.assigner(demand, model.costs.scaled(log_factors), _MEMBER_GAP, start, margin=5)
-    )
+    costs = model.costs.scaled(log_factors[:, : len(model.costs.toll)])
+    return Member(demand, log_factors, model.assigner(demand, costs, _MEMBER_GAP, start, margin=5))
 
 
 def _scaled_prior(model: RoadModel) -> tuple[float, Assigned]:
@@ -90,7 +91,7 @@ def _scaled_prior(model: RoadModel) -> tuple[float, Assigned]:
     trips, growth = model.demand.routed_trips, 1.0
     paths = model.assigner.all_or_nothing(model.costs.free_flow_time + model.costs.toll)
     for gap in (1e-3, GAP):
-        modelled = (model.counting @ paths.flows(growth * trips)).sum()
+        modelled = (model.counting @ model.tallies.on_paths(paths).flows(growth * trips)).sum()
         growth *= max(model.observed.sum(), 1) / modelled if modelled > 0 else 1
         assigned = model.assigner(growth * trips, model.costs, gap, paths)
         paths = assigned.paths

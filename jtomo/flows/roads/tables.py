@@ -1,5 +1,6 @@
 """From the posterior through the equilibrium to tables and draws."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,14 +21,16 @@ _DRAWS, _DRAWS_AT_ONCE, _FEWEST_KEPT, _VALUES_KEPT = 400, 50, 100, 10**7
 class Summary:
     """The posterior's moments and draws. Pairs are in the order of the model's `demand`."""
 
-    def __init__(self, problem: RoadProblem, found: Found, seed: int, level: float) -> None:
+    def __init__(
+        self, problem: RoadProblem, found: Found, seed: int, level: float, tallied: Sequence[str] = ()
+    ) -> None:
         self.problem, self.found, self.seed, self.level = problem, found, seed, level
         self.posterior = found.posterior.with_scales_averaged()
         self.model = model = self.posterior.model
         self.demand = model.growth.expected * np.exp(self.posterior.mean.log_growth(model)[:, 0])
-        self.links = list(dict.fromkeys(problem.network.links))
-        self.summing = problem.network.summing(self.links)
-        driven = model.costs.scaled(self.posterior.mean.log_factors[..., 0])
+        self.links = list(dict.fromkeys([*problem.network.links, *filter(model.tallies.known, tallied)]))
+        self.summing, self._ways = model.tallies.summing(self.links), slice(len(problem.network.links))
+        driven = model.costs.scaled(self.posterior.mean.log_factors[:, self._ways, 0])
         self.central = model.assigner(self.demand[: model.demand.routed], driven, GAP, found.members[0].assigned.paths)
         self.paths = self.central.paths.only(self.central.paths.by_share())
         self.routes = routes_table(problem.network, model.demand, self.paths, self.central.prices - model.costs.toll)
@@ -39,14 +42,20 @@ class Summary:
         # The estimate is the mean, which link flows add up, so the median lies a little below it.
         ends = from_normal(np.log(self.demand) - log_variance / 2, np.sqrt(log_variance), level)[2:]
         od_means = Estimates(*map(self._by_row, (self.demand, sd, *np.exp(ends))))
-        od_flows = from_gamma(od_means.estimate, od_means.sd**2 + od_means.estimate, level)
+        shares = self.problem.counts.shares
+        length = 1 if shares is None else shares[:, None]
+        od_flows = from_gamma(
+            length * od_means.estimate, (length * od_means.sd) ** 2 + length * od_means.estimate, level
+        )
         means, variance = self._route_moments(sd)
-        flows = from_gamma((self.summing @ self.posterior.flows).clip(0), self._sampled[0], level)
+        flows = from_gamma(length * (self.summing @ self.posterior.flows).clip(0), length**2 * self._sampled[0], level)
         ids = self.routes["route"]
         return {
             "route_means": table(from_gamma(means, variance, level), route=ids),
             "od_means": table(od_means, pair=pairs).assign(prior=self.model.prior["flow"].to_numpy()),
-            "route_flows": table(from_gamma(means, variance + means, level), period=periods, route=ids),
+            "route_flows": table(
+                from_gamma(length * means, length**2 * variance + length * means, level), period=periods, route=ids
+            ),
             "od_flows": table(od_flows, period=periods, pair=pairs),
             "link_flows": link_table(flows, self.problem.counts.on(self.links), periods, self.links),
             "forecast": table(predictive(means, variance, 0, level), step=range(1, steps + 1), route=ids),
@@ -62,12 +71,12 @@ class Summary:
         variables = {
             "od_mean": (["pair"], self._by_row(demand).T[None]),
             "link_flow": (["link"], flows.T[None]),
-            "time_factor": (["way"], factors[0].T[None]),
-            "capacity_factor": (["way"], factors[1].T[None]),
+            "time_factor": (["way"], factors[0, self._ways].T[None]),
+            "capacity_factor": (["way"], factors[1, self._ways].T[None]),
         }
         if len(periods) * len(self.routes) * demand.shape[1] <= 2 * _VALUES_KEPT:
             means = (demand[self.paths.pair_of] * self.paths.shares[:, None]).T[:, None]
-            vehicles = np.random.default_rng([self.seed, 6]).poisson(means.repeat(len(periods), axis=1))
+            vehicles = np.random.default_rng([self.seed, 6]).poisson(means * self.problem.counts.lengths[:, None])
             variables["route_flow"] = ["period", "route"], vehicles.astype(np.int32)[None]
         draws = labelled(variables, link=self.links, period=periods, route=self.routes["route"].tolist())
         keys = {end: ("pair", prior[end].tolist()) for end in ("origin", "destination")}
