@@ -96,11 +96,25 @@ class LinkCosts(CallableModule):
         return replace(self, free_flow_time=self.free_flow_time * time, capacity=self.capacity * capacity)
 
     def time(self, flows: Float[Array, " link"]) -> Float[Array, " link"]:
-        """Each link's travel time under these flows."""
+        """Each link's travel time under these flows.
+
+        Args:
+            flows: Shaped (link).
+
+        Returns:
+            The times, shaped (link).
+        """
         return self.free_flow_time + self._delay(flows)
 
     def __call__(self, flows: Float[Array, " link"]) -> Float[Array, " link"]:
-        """Each link's cost under these flows: its time and its toll."""
+        """Each link's cost under these flows: its time and its toll.
+
+        Args:
+            flows: Shaped (link).
+
+        Returns:
+            The costs, shaped (link).
+        """
         return self.time(flows) + self.toll
 
     def slope(self, flows: Float[Array, " link"]) -> Float[Array, " link"]:

@@ -47,7 +47,11 @@ class Result:
         return "\n".join([head, f"tables: {', '.join(self.tables)}", *(f"warning: {text}" for text in self.warnings)])
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write a CSV file for each table, summary.json and draws.nc, in place of an earlier result in the folder."""
+        """Write a CSV file for each table, summary.json and draws.nc, in place of an earlier result in the folder.
+
+        Args:
+            folder: Where to write. It is made if need be.
+        """
         with storage.replacing(Path(folder)), staged(Path(folder)) as scratch:
             storage.write(scratch, self.tables, self.summary, self.draws)
 
@@ -59,13 +63,23 @@ class Result:
                 and for an assignment `link_flows`, `congestion`, `link_changes` or `changes`.
             network: For `map`, a network with coordinates, or its path.
             most: The most rows or panels, in the figures that show only the largest or the worst.
+
+        Returns:
+            A Matplotlib `Figure`.
         """
         # Looked up when called, so that results do not depend on Matplotlib or on the layers above them.
         return import_module("jtomo.report.figures").plot(self, name, network, most)
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
-        """Open what `save` or the command wrote."""
+        """Open what `save` or the command wrote.
+
+        Args:
+            folder: The folder that holds summary.json.
+
+        Returns:
+            The result, with its tables and any draws.
+        """
         return cls(*storage.read(Path(folder)))
 
 

@@ -7,7 +7,11 @@ from jaxtyping import Array, Float
 
 
 class Diagonal(NamedTuple):
-    """A diagonal matrix. As a transition it makes a step quadratic in the states, where a full one is cubic."""
+    """A diagonal matrix. As a transition it makes a step quadratic in the states, where a full one is cubic.
+
+    Attributes:
+        values: The diagonal, shaped (state), or (period, state) if it changes.
+    """
 
     values: Float[Array, "*period size"]
 
@@ -16,7 +20,12 @@ Matrix: TypeAlias = Float[Array, "*period rows columns"] | Diagonal
 
 
 class Gaussian(NamedTuple):
-    """A normal law of the state, or one for each period."""
+    """A normal law of the state, or one for each period.
+
+    Attributes:
+        mean: Shaped (state), or (period, state).
+        covariance: Shaped (state, state), or (period, state, state).
+    """
 
     mean: Float[Array, "*period state"]
     covariance: Float[Array, "*period state state"]
@@ -42,7 +51,14 @@ class StateSpace(NamedTuple):
     observation_noise: Matrix
 
     def at(self, period: Array | int) -> "StateSpace":
-        """The model with the matrices of one period, counted from 0."""
+        """The model with the matrices of one period, counted from 0.
+
+        Args:
+            period: The period's number.
+
+        Returns:
+            A model whose matrices do not change.
+        """
 
         def pick(matrix: Matrix) -> Matrix:
             if not varies(matrix):

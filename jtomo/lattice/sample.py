@@ -74,6 +74,9 @@ def sample(
         thin: Sweeps between kept draws.
         start: A point of finite density, or several, for a support too small for a random search to find.
         max_seconds: When to stop, converged or not; by default 600 without `draws`, and never with them.
+
+    Returns:
+        `points`, shaped (chain, draw, route), and `converged`, with the R-hat, the ESS and any warnings.
     """
     sampling = Sampling(chains=chains, draws=draws, thin=thin, max_seconds=max_seconds)
     task = Task.begin("lattice", key, sampling, method="slice", level=0.95)

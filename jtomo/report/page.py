@@ -38,7 +38,13 @@ _ROWS = 15
 
 
 def write_report(result: Result, path: str | PathLike[str], *, network: NetworkInput | None = None) -> None:
-    """Write the page for an estimator's result. A network with coordinates adds a map."""
+    """Write the page for an estimator's result. A network with coordinates adds a map.
+
+    Args:
+        result: From an estimator or an assignment.
+        path: The HTML file to write.
+        network: A network or its path, for the map.
+    """
     summary, images = result.summary, {}
     if summary["job"] not in words.JOBS:
         raise InputError(f"A result of {summary['job']} has no report. Give one from: {listing(words.JOBS)}.")

@@ -67,7 +67,15 @@ def _against_prior(result: Result) -> dict[str, pd.DataFrame]:
 
 
 def prior_statistics(result: Result) -> pd.DataFrame:
-    """The least-squares line of the estimates on the prior, for the OD pairs and for the trip ends."""
+    """The least-squares line of the estimates on the prior, for the OD pairs and for the trip ends.
+
+    Args:
+        result: A result with a prior.
+
+    Returns:
+        A row for the pairs, the origins and the destinations, with the `slope`, `intercept`, `r_squared` and both
+        totals.
+    """
     rows = []
     for name, table in _against_prior(result).items():
         prior, estimate = (table[column] - table[column].mean() for column in ("prior", "estimate"))

@@ -14,6 +14,12 @@ class LogitRouteChoice(CallableModule):
     """θ_j = demand of j's pair × exp(−dispersion × cost_j) / Σ exp(−dispersion × cost_k), over the pair's routes k.
 
     The parameters are the logarithms of the demand, in the order of `routes.pairs`, and of the dispersion.
+
+    Args:
+        routes: The routes, with their pairs.
+        costs: The cost of each route.
+        demand: Where to start: the trips of each pair, or one number for all.
+        dispersion: Where to start, for each unit of cost.
     """
 
     log_demand: Float[Array, " pair"]

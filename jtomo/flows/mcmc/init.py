@@ -36,9 +36,18 @@ def init(
     proposal: str = "fitted",
     basis: str = "adaptive",
 ) -> tuple[FlowSampler, FlowState]:
-    """A sampler, and feasible first states that lie apart. The options are those of `estimate`.
+    """A sampler, and feasible first states that lie apart.
 
     The basis is the greedy one for a first guess at the flows. `estimate` also refines it in pilot phases.
+
+    Args:
+        problem: Routes, counts and perhaps a prior. It is read on the host.
+        key: A seed, or a JAX key.
+        chains: The number of chains.
+        model, prior_weight, count_error, proposal, basis: As for `estimate`.
+
+    Returns:
+        The sampler and its state, for `step` and `draw`.
     """
     fit = fit_hyper(FlowModel.of(problem, model, prior_weight, count_error, uneven=True))
     sampler, start = build(fit.around.model, fit, key, proposal, basis)
@@ -46,12 +55,30 @@ def init(
 
 
 def step(sampler: FlowSampler, key: Key[Array, ""], state: FlowState) -> tuple[FlowState, FlowInfo]:
-    """One sweep of every chain."""
+    """One sweep of every chain.
+
+    Args:
+        sampler: From `init`.
+        key: A JAX key.
+        state: From `init` or `step`.
+
+    Returns:
+        The next state, and how many moves changed each chain.
+    """
     return sampler.step(chain_keys(as_key(key), jnp.arange(len(state.sweeps))), state)
 
 
 def draw(sampler: FlowSampler, key: Key[Array, ""], state: FlowState) -> dict[str, Array]:
-    """A posterior draw from every chain: `route_mean` (chain, route) and `route_flow` (chain, period, route)."""
+    """A posterior draw from every chain.
+
+    Args:
+        sampler: From `init`.
+        key: A JAX key.
+        state: From `init` or `step`.
+
+    Returns:
+        `route_mean`, shaped (chain, route), and `route_flow`, shaped (chain, period, route).
+    """
     draws = sampler.draw(chain_keys(as_key(key), jnp.arange(len(state.sweeps))), state)
     return {name: draws[name] for name in ("route_mean", "route_flow")}
 

@@ -48,7 +48,7 @@ def init(
         problem: Totals, and perhaps costs, a survey and trip lengths. It is read on the host.
         key: A seed, or a JAX key.
         chains: The number of chains.
-        model: As for `estimate`, like the options after it.
+        model, beta, alpha, deterrence, proportions, concentration, survey_weight, balance: As for `estimate`.
 
     Returns:
         The sampler and its state, for `step` and `draw`.
