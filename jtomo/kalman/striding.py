@@ -47,14 +47,15 @@ def strided_smoothing_errors(
         views.append(views[-1] @ transition)
     power = jnp.linalg.matrix_power(transition, stride)
     view = jnp.vstack(views[1:])
-    added_lower = jnp.vstack(rows)
+    # Cholesky's factor reads the lower half alone, but its derivative needs both.
+    added_spread = jnp.tril(jnp.vstack(rows)) + jnp.tril(jnp.vstack(rows), -1).T
     noisy = jnp.tile(jnp.diagonal(error) > 0, stride)
 
     def forward(state: Gaussian, seen: Array) -> tuple[Gaussian, Innovation]:
         cross = state.covariance @ view.T
-        magnitude = view**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(added_lower)
+        magnitude = view**2 @ jnp.abs(jnp.diagonal(state.covariance)) + jnp.diagonal(added_spread)
         ahead = Gaussian(power @ state.mean, sandwich(power, state.covariance) + added)
-        surprise, spread = seen - view @ state.mean, view @ cross + added_lower
+        surprise, spread = seen - view @ state.mean, view @ cross + added_spread
         return condition(ahead, view, surprise, power @ cross + added_cross, spread, magnitude, jnp.abs(seen), noisy)
 
     def backward(score: Array, innovation: Innovation) -> tuple[Array, Array]:
