@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 from importlib.metadata import version
@@ -60,6 +61,10 @@ def main() -> None:
     # Importing and tracing make millions of objects that live on. Searching them for garbage costs a short run a second.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected output on Windows is in a code page, which may lack the letters of an id.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         with options_spelled(as_flag), deferred_interrupt(_stop_at_once):
             app(prog_name="jtomo")

@@ -2,15 +2,17 @@
 
 import inspect
 import re
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Option
+from typer import Exit, Option
 
 from jtomo.base.errors import InputError
+from jtomo.io.choices import parse_choices
 
 RoutesFile = Annotated[Path, Option(help="A table of route, origin, destination, links.")]
 CountsFile = Annotated[Path, Option(help="A table of link, count, and perhaps period and sd.")]
@@ -48,6 +50,19 @@ class Files(Output):
     ] = None
     lookup: Annotated[str | None, Option(help="The OMX lookup that names the zones.")] = None
     count_attribute: Annotated[str | None, Option(help="The attribute of SUMO edge data that holds the count.")] = None
+    zones: Annotated[Path | None, Option(help="The zone file of a SUMO network.")] = None
+    detectors: Annotated[Path | None, Option(help="The file that puts SUMO's loops on lanes.")] = None
+    network_time: Annotated[str | None, Option(help="For GMNS's time-of-day tables: 08:00, or sat-08:00.")] = None
+    column: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=HEADER",
+            help="The header that holds a column. A+B joins text and adds numbers, and counts.link= names one table. "
+            "May be repeated.",
+        ),
+    ] = None
+    where: Annotated[list[str] | None, Option(metavar="HEADER=VALUE", help="Keep these rows. May be repeated.")] = None
+    sum_rows: Annotated[bool, Option("--sum-rows", help="Add up rows that have the same key.")] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +125,15 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def flat(**values: Any) -> None:
-        command(first.annotation(**{name: values.pop(name) for name in shared if name in values}), **values)
+        chosen = {kind: list(parse_choices(kind, values[kind])) for kind in ("column", "where") if values.get(kind)}
+        values |= chosen
+        try:
+            command(first.annotation(**{name: values.pop(name) for name in shared if name in values}), **values)
+        except Exit:
+            # The readers of tables warn for themselves, but a command may have read only a network.
+            for choice in (choice for choices in chosen.values() for choice in choices if choice.unheard_of):
+                print(f"warning: {choice.warning}", file=sys.stderr)
+            raise
 
     flat.__signature__ = inspect.Signature([*own, *shared.values()])  # pyright: ignore[reportAttributeAccessIssue]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared.values())}
@@ -125,6 +148,8 @@ def demand_in(network: Path | None) -> Path | None:
 def as_flag(name: str, value: object) -> str:
     """How the command's users type the option that Python calls `name`."""
     flag = f"--{name.replace('_', '-')}"
+    if name in ("column", "where") and isinstance(value, str) and re.search(r"[\s()<>|&;*]", value):
+        value = f'"{value}"'
     return flag if value is None or value is True else f"{flag} {value}"
 
 

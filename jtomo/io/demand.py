@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jtomo.io.formats.detect import read_any
+from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading
 from jtomo.io.tables.schema import Schema
 
@@ -13,10 +13,10 @@ DEMAND = Schema("demand", [("origin", "destination", "flow")], wide=("origin", "
 
 def read_demand(source: Input, *, reading: Reading | None = None) -> pd.DataFrame:
     """The columns `origin, destination, flow`, from a table, a square matrix, TNTP trips, OMX or a SUMO route file."""
-    table = read_any(source, DEMAND, reading := replace(reading or Reading()))
+    table = read_input(source, DEMAND, reading := replace(reading or Reading()))
     ends = [table.ids("origin"), table.ids("destination")]
     flows = table.numbers("flow")
-    first = table.first_of_each(ends, [flows], "the pair from {} to {}")
+    first = table.first_of_each(ends, [flows], "the pair from {} to {}", amounts=True)
     demand = pd.DataFrame({"origin": ends[0], "destination": ends[1], "flow": flows})[first].reset_index(drop=True)
-    demand.attrs["notes"] = reading.notes
+    demand.attrs = {"notes": reading.notes, **table.cells.attrs}
     return demand

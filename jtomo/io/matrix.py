@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jtomo.base.source import Source
-from jtomo.io.formats.detect import read_any
+from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading, name_of
 from jtomo.io.survey import cost_rows, survey_rows
 from jtomo.io.tables.schema import Schema
@@ -27,10 +27,10 @@ def read_matrix(
 ) -> MatrixProblem:
     """Read the inputs of `jtomo.matrix.estimate`, each from a path or a DataFrame."""
     reading = replace(reading or Reading())
-    table = read_any(totals, TOTALS, reading)
+    table = read_input(totals, TOTALS, reading)
     ids = table.ids("zone")
     margins = [table.numbers(column) for column in ("departures", "arrivals")]
-    first = table.first_of_each([ids], margins, "zone {}")
+    first = table.first_of_each([ids], margins, "zone {}", amounts=True)
     zones = ids[first].tolist()
     return MatrixProblem(
         zones,
@@ -46,10 +46,10 @@ def read_matrix(
 
 
 def _read_lengths(source: Input, reading: Reading) -> Lengths:
-    table = read_any(source, LENGTHS, reading)
+    table = read_input(source, LENGTHS, reading)
     upper = table.numbers("upper", infinite=True)
     trips = table.numbers("trips")
-    first = table.first_of_each([upper], [trips], "the band up to {}")
+    first = table.first_of_each([upper], [trips], "the band up to {}", amounts=True)
     order = np.argsort(upper[first])
     return Lengths(upper[first][order], trips[first][order], _source(table, upper))
 

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from jtomo.base.errors import InputError, check_choice
+from jtomo.io.choices import Choice, Choices, parse_choices
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame
 
@@ -32,6 +33,13 @@ class Reading:
         sheet: The sheet of a workbook, or the matrix of an OMX file.
         lookup: The OMX lookup that names the zones.
         count_attribute: The attribute of SUMO edge data that holds the count.
+        zones: The zone file of a SUMO network.
+        detectors: The file that puts SUMO's loops on lanes.
+        network_time: When a GMNS network's time-of-day tables are read for, such as `08:00` or `sat-08:00`.
+        column: The header that holds a column, as `"count=cars+lorries"`, a list of such texts, or a dict. `A+B`
+            joins text and adds numbers, and `counts.link=` names one table.
+        where: The rows to keep, as `"direction=N"`, a list of such texts, or a dict.
+        sum_rows: Whether to add up rows that have the same key.
     """
 
     encoding: str | None = None
@@ -41,9 +49,19 @@ class Reading:
     sheet: str | None = None
     lookup: str | None = None
     count_attribute: str | None = None
+    zones: str | PathLike[str] | None = None
+    detectors: str | PathLike[str] | None = None
+    network_time: str | None = None
+    column: Choices | None = None
+    where: Choices | None = None
+    sum_rows: bool = False
     notes: list[str] = field(default_factory=list, init=False, repr=False, compare=False)
+    # The links of the routes read so far, which show how a site and a direction make a link's id.
+    _links: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        for kind in ("column", "where"):
+            object.__setattr__(self, kind, parse_choices(kind, getattr(self, kind)) or None)
         if self.decimal is not None:
             check_choice("decimal", self.decimal, ("point", "comma"))
         if self.date_order is not None:
@@ -53,6 +71,18 @@ class Reading:
             pd.Timestamp(0, tz=self.timezone)
         except (LookupError, ValueError) as error:
             raise InputError(f"{error}. Give an encoding such as cp1252, or a zone such as Europe/London.") from error
+
+
+def columns_of(reading: Reading) -> tuple[Choice, ...]:
+    return parse_choices("column", reading.column)
+
+
+def filters_of(reading: Reading) -> tuple[Choice, ...]:
+    return parse_choices("where", reading.where)
+
+
+def known_links(reading: Reading) -> set[str]:
+    return reading._links
 
 
 def split_part(source: str | PathLike[str]) -> tuple[Path, str | None]:

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 from jtomo.base.errors import InputError, listing
 from jtomo.io.formats.delay_fields import rising
-from jtomo.io.formats.detect import NetworkInput, read_any, read_network
+from jtomo.io.formats.detect import NetworkInput, read_network
+from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading
 from jtomo.io.tables.schema import Schema
 from jtomo.io.tables.table import Table
@@ -53,7 +54,7 @@ def read_scheme(source: Input, network: NetworkInput, *, reading: Reading | None
     """
     reading = replace(reading or Reading())
     network = read_network(network, reading=reading)
-    table = _changes(read_any(source, SCHEME, reading))
+    table = _changes(read_input(source, SCHEME, reading))
     table = _with_links(table, network)
     links, closed = table.cells["link"].to_numpy(object), _closed(table)
     capacities, times = (

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jtomo.base.errors import InputError, counted
-from jtomo.io.formats.detect import read_any
+from jtomo.base.errors import InputError, counted, option
+from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading
 from jtomo.io.tables.schema import Schema, plain
 from jtomo.io.tables.table import Table
@@ -56,7 +56,7 @@ def read_costs(source: Input, reading: Reading) -> pd.DataFrame:
 
 def cost_rows(source: Input, reading: Reading) -> Rows:
     """The first row of each pair, and its cost."""
-    table = read_any(source, COSTS, reading)
+    table = read_input(source, COSTS, reading)
     costs = table.numbers("cost", infinite=True)
     first = _once_each(table, costs)
     usual = costs[first & np.isfinite(costs) & (costs > 0)]
@@ -101,13 +101,13 @@ def survey_rows(source: Input, reading: Reading) -> Rows:
 
 def _survey_table(source: Input, reading: Reading) -> Table:
     """A table with trips is looked for first, since a workbook's sheet of costs has origins and destinations too."""
-    noted = len(reading.notes)
+    earlier = set(reading.notes)
     try:
-        return read_any(source, SURVEY, reading)
+        return read_input(source, SURVEY, reading)
     except InputError as error:
-        del reading.notes[noted:]
+        reading.notes[:] = [note for note in reading.notes if note in earlier]
         try:
-            return read_any(source, _TRIP_LIST, reading)
+            return read_input(source, _TRIP_LIST, reading)
         except InputError:
             raise error from None
 
@@ -118,12 +118,14 @@ def _check_is_list(table: Table, first: Bool[np.ndarray, " row"]) -> None:
     if first.all() and any(others[name].str.fullmatch(r"[\d.,\s]+").mean() > 0.5 for name in others):
         raise InputError(
             f"{table.name}: there is no column `trips`, and no pair has a second row. Name the column that holds the "
-            "trips `trips`, or if each row is one trip, add that column with 1 in it."
+            f"trips with {option('column', 'trips=HEADER')}, or if each row is one trip, add that column with 1 in it."
         )
 
 
 def _once_each(table: Table, values: Float[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
-    first = table.first_of_each([table.ids("origin"), table.ids("destination")], [values], "the pair from {} to {}")
+    first = table.first_of_each(
+        [table.ids("origin"), table.ids("destination")], [values], "the pair from {} to {}", amounts="trips" in table
+    )
     if repeats := np.count_nonzero(~first):
         table.reading.notes.append(f"{table.name}: {repeats:,} rows repeat an earlier one, and were not added to it.")
     return first

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jtomo.base.errors import listing
+from jtomo.base.errors import listing, option
 from jtomo.base.routes import Routes
-from jtomo.io.formats.detect import read_any
+from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_routes
 from jtomo.io.tables.schema import Schema
@@ -38,7 +38,7 @@ def read_times(
     """
     reading = replace(reading or Reading())
     routes = read_routes(routes, reading)
-    table = read_any(trips, TRIPS, reading)
+    table = read_input(trips, TRIPS, reading)
     route_of, pair_of, faults = _place(table, routes)
     durations = read_durations(table)
     instant = Fault(
@@ -95,7 +95,11 @@ def _valid(table: Table, faults: list[Fault], skip_invalid: bool) -> Bool[np.nda
     causes = [f"row {listing(table.cells.index[fault.where], 5)} ({fault.cause})" for fault in found]
     if not (skip_invalid and valid.any()):
         others = f" Also invalid: {'; '.join(causes[1:])}." if causes[1:] else ""
-        skipping = f" --skip-invalid drops such rows, here {(~valid).sum():,}." if valid.any() else " No row is valid."
+        skipping = (
+            f" {option('skip_invalid', True)} drops such rows, here {(~valid).sum():,}."
+            if valid.any()
+            else " No row is valid."
+        )
         raise table.error(found[0].where, f"{found[0].cause}. {found[0].remedy}.{others}{skipping}")
     table.reading.notes.append(
         f"{table.name}: skipped {(~valid).sum():,} invalid of {len(table):,} rows: {'; '.join(causes)}."

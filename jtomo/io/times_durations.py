@@ -8,13 +8,14 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jtomo.base.clock import MICROSECONDS_A_DAY
+from jtomo.base.errors import option
 from jtomo.io.tables import numbers
 from jtomo.io.tables.stamps import SPREADSHEET_DAYS, Stamps, read_stamps
 from jtomo.io.tables.table import Table
 from jtomo.times.problem import LONGEST
 
 _SPAN = r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)"
-_COMPACT_STAMP = r"(?:19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d"
+_COMPACT_STAMP = r"(?:19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d(?:[0-5]\d)?"
 _STAMP_REMEDY = "Write it as 2025-08-11 06:00:00, at a time that the clock showed"
 
 
@@ -86,7 +87,7 @@ def _from_stamps(table: Table) -> Durations:
         Fault(
             elapsed < 0,
             "the exit {exit} is before its entry",
-            "Correct the stamps (if the clocks went back, name their zone with --timezone)",
+            f"Correct the stamps (if the clocks went back, name their zone with {option('timezone')})",
         ),
     ]
     if readable.any() and not ((entry.local % MICROSECONDS_A_DAY) | (exit_.local % MICROSECONDS_A_DAY)).any():

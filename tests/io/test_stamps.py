@@ -99,7 +99,7 @@ def test_the_dates_may_show_their_order(texts, month):
 
 @pytest.mark.parametrize("others", [[], ["13/02/2025", "02/13/2025"]])
 def test_an_order_that_matters_is_asked_for(others):
-    with pytest.raises(InputError, match=r"file.csv, rows? 3.*'01/02/2025'.*--date-order"):
+    with pytest.raises(InputError, match=r"file.csv, rows? 3.*'01/02/2025'.*date_order"):
         read("03/03/2025", "01/02/2025", *others)
 
 
@@ -109,7 +109,7 @@ def test_an_order_that_does_not_matter_is_left_open():
 
 def test_stamps_with_and_without_zones_need_a_zone():
     texts = "2025-07-01T12:00Z", "2025-07-01T13:00"
-    with pytest.raises(InputError, match=r"row 3: .*--timezone"):
+    with pytest.raises(InputError, match=r"row 3: .*`timezone`"):
         read(*texts)
     stamps, _ = read(*texts, timezone="Europe/London")
     assert stamps.instant[0] == stamps.instant[1] and stamps.local[0] == stamps.local[1]

@@ -99,7 +99,7 @@ def test_numbers_are_read_rightly_or_not_silently(tmp_path_factory, wholes, plac
     try:
         assert read_counts(path, reading)[0].values[0].tolist() == values or reading.notes
     except InputError as error:
-        assert "--decimal" in str(error)
+        assert "decimal='point'" in str(error)
 
 
 @pytest.mark.parametrize(
@@ -117,14 +117,14 @@ def test_numbers_are_read_rightly_or_not_silently(tmp_path_factory, wholes, plac
         ("link,count\na,1,279\n", "row 2: more cells"),
         ("link,count,\na,1,279\n", "row 2: more cells"),
         ('link,count\n"a,1\nb,2\n', "never closed"),
-        ("link;count\na;1.279\nb;2.100\n", "--decimal"),
+        ("link;count\na;1.279\nb;2.100\n", "decimal='point'"),
         ("link,volume,flow\na,1,2\n", "could each be the count"),
-        ("period,link,count\n01/02/2025,a,1\n02/01/2025,a,2\n", "--date-order"),
+        ("period,link,count\n01/02/2025,a,1\n02/01/2025,a,2\n", "date_order"),
         ("period,link,count\n1,a,1\n2,a,1\nnoon,a,2\n", "row 4: the period 'noon'"),
         (b"\x00\x01\x02binary" * 9 + b"\xff", "not"),
         ("link,count\nÉé,1\nàü,2\n".encode() + b"\xff,3\n", "row 4: not utf-8"),
         (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
-        (workbook(A=[["link", "count"], ["a", 1]], B=[["link", "count"], ["a", 2]]), "--sheet"),
+        (workbook(A=[["link", "count"], ["a", 1]], B=[["link", "count"], ["a", 2]]), "with `sheet`"),
         (workbook(A=[["link", "count"], ["a", "=1+1"]]), "row 2: the count '=1\\+1'"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -195,6 +195,6 @@ def test_sizes_beyond_the_limits_are_refused(write, monkeypatch):
 
 
 def test_a_repeated_value_is_read_once_and_said(write):
-    counts, _ = read_counts(write("c.csv", "link,count,direction\na,120,NB\na,120,SB\n"), reading := Reading())
+    counts, _ = read_counts(write("c.csv", "link,count\na,120\na,120\n"), reading := Reading())
     assert counts.values.tolist() == [[120]]
     assert "row 3: the count on link a is repeated" in reading.notes[0]

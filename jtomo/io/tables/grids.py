@@ -5,7 +5,6 @@ import datetime
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jtomo.base.errors import InputError, listing
+from jtomo.base.errors import InputError, listing, option
 from jtomo.io import reading as limits
 from jtomo.io.reading import Reading
-from jtomo.io.tables.text import check_unpacked
+from jtomo.io.tables.packed import check_parquet, check_unpacked
 
 _DELIMITERS = ",;\t|"
 _LINES_SEARCHED = 60
@@ -92,16 +91,15 @@ def from_workbook(
     import openpyxl
 
     try:
-        check_unpacked(
-            path, len(content), sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        )
         with warnings.catch_warnings(action="ignore"):
             # A formula that was never calculated has no value, and would otherwise pass for an empty cell.
             book, formulas = (
                 openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False)
             )
             sheets = [sheet for sheet in book.worksheets if sheet.title == reading.sheet] or book.worksheets
-            grids = {sheet.title: _sheet_grid(sheet, formulas[sheet.title], str(path), fit) for sheet in sheets}
+            grids = {
+                sheet.title: _sheet_grid(sheet, formulas[sheet.title], path, len(content), fit) for sheet in sheets
+            }
     except InputError:
         raise
     except Exception as error:
@@ -111,7 +109,9 @@ def from_workbook(
     titles = [title for title, grid in grids.items() if min(fit(grid.headers), 1) == best]
     titles = [title for title in titles if title.casefold() == role] or titles
     if len(titles) > 1:
-        raise InputError(f"{path}: the sheets {listing(titles)} could each be the {role}. Choose one with --sheet.")
+        raise InputError(
+            f"{path}: the sheets {listing(titles)} could each be the {role}. Choose one with {option('sheet')}."
+        )
     return grids[titles[0]]
 
 
@@ -122,7 +122,7 @@ def from_parquet(content: bytes, path: Path) -> Grid:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
         about = file.metadata
         _check_size(str(path), about.num_rows, about.num_columns)
-        check_unpacked(path, len(content), sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        check_parquet(content, about, path)
         return from_frame(file.read().to_pandas())
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{path}: not a Parquet file that can be read ({error}). Write it again.") from error
@@ -149,16 +149,23 @@ def _header_row(rows: Sequence[Sequence[str]], fit: Callable[[Sequence[str]], fl
     return int(np.argmax(np.where(wide & (np.array(filled) >= min(max(filled), 2)), 1, 0)))
 
 
-def _sheet_grid(sheet: Any, formulas: Any, name: str, fit: Callable[[Sequence[str]], float]) -> Grid:
+def _sheet_grid(sheet: Any, formulas: Any, path: Path, packed: int, fit: Callable[[Sequence[str]], float]) -> Grid:
     sheet.reset_dimensions()
     formulas.reset_dimensions()
-    rows, size = [], 0
+    rows, size, widest, letters = [], 0, 0, 0
     for values, written in zip(sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True):
-        rows.append(
-            [_cell_text(given if value is None else value) for value, given in zip(values, written, strict=True)]
-        )
-        size = max(size, len(values))
-        _check_size(name, len(rows), size)
+        widest = max(widest, len(values))
+        _check_size(str(path), len(rows) + 1, widest)
+        row = [
+            "" if value is None and given is None else _cell_text(given if value is None else value)
+            for value, given in zip(values, written, strict=True)
+        ]
+        while row and not row[-1]:
+            row.pop()
+        rows.append(row)
+        # A workbook stores a repeated text once, and an empty cell not at all.
+        size, letters = max(size, len(row)), letters + sum(map(len, row))
+        check_unpacked(path, packed, letters + 4 * size * len(rows))
     number = _header_row(rows[:_LINES_SEARCHED] or [[]], fit)
     cells = pd.DataFrame(rows[number + 1 :], dtype=str).reindex(columns=range(size)).fillna("").astype(str)
     headers = rows[number] if rows else []

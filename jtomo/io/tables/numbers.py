@@ -36,6 +36,23 @@ def decimal_mark(text: pd.Series, delimiter: str) -> tuple[str | None, bool]:
     return None, False
 
 
+def mark_of_amounts(text: pd.Series, measured: bool) -> tuple[str, bool]:
+    """Among whole hundreds, 1.031 is a thousand and 31. Gives the decimal mark, and whether that is a guess.
+
+    `measured` amounts are whole as a rule, so their fractions are doubted more readily.
+    """
+    marked = text[text.str.contains(".", regex=False)]
+    whole = parse(text[text.str.fullmatch(r"\d+")], ".")
+    if not len(marked) or (whole >= 1000).any() or text.str.contains(",", regex=False).any():
+        return ".", False
+    among_hundreds = (whole >= 100).any() and (parse(marked, ".") < 100).all()
+    if marked.str.fullmatch(_GROUPED.replace("SEP", "[.]")).all():
+        return (",", True) if among_hundreds else (".", measured and not marked.str.endswith(".000").all())
+    # A spreadsheet that took 1.100 for a fraction saves it as 1.1.
+    cut_short = marked.str.fullmatch(r"[1-9]\d?\.\d{1,3}").all() and marked.str.fullmatch(r"\d+\.\d{3}").any()
+    return ".", bool(measured and among_hundreds and cut_short)
+
+
 def tidy(text: pd.Series) -> pd.Series:
     """Without the spaces and apostrophes that group thousands, and with plain digits and minus signs."""
     if not "".join(text.tolist()).isascii():

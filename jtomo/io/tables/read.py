@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jtomo.base.errors import InputError, listing
-from jtomo.io.reading import Input, Reading, name_of
-from jtomo.io.tables import grids
+from jtomo.base.errors import InputError, listing, option
+from jtomo.io.reading import Input, Reading, columns_of, name_of
+from jtomo.io.tables import grids, selection
+from jtomo.io.tables.clocks import dated
 from jtomo.io.tables.grids import Grid
-from jtomo.io.tables.schema import Schema, plain
+from jtomo.io.tables.rows import summed, without_margins
+from jtomo.io.tables.schema import EXTRA, Schema, plain
 from jtomo.io.tables.table import Table
 from jtomo.io.tables.text import decode, read_bytes
 
@@ -24,7 +25,11 @@ _IN_UNITS_ROW = re.compile(rf"(?i){_UNIT}(?: ?/ ?{_UNIT})?|[(\[].*[)\]]|-?")
 
 def read_table(source: Input, schema: Schema, reading: Reading, content: bytes | None = None) -> Table:
     """The format is told from the content, whatever the file is called."""
-    name, fit = name_of(source, schema.role), partial(_fit, schema)
+
+    def fit(headers: Sequence[str]) -> float:
+        return schema.fit(selection.renamed(headers, schema, reading))
+
+    name = name_of(source, schema.role)
     path = Path(name)
     if isinstance(source, pd.DataFrame):
         grid = grids.from_frame(source)
@@ -37,16 +42,13 @@ def read_table(source: Input, schema: Schema, reading: Reading, content: bytes |
     else:
         grid = grids.from_text(decode(content, path, reading), name, fit)
     grid = _without_clutter(grid, name, reading)
-    table = Table(name, _columns(grid, schema, name), reading, grid.delimiter)
+    headers = grid.headers
+    if len(grid.cells):
+        grid = schema.arranged(selection.selected(grid, schema, name, reading), name, reading)
+    table = Table(name, _columns(grid, schema, name, headers, reading), reading, grid.delimiter, selected=True)
     if not len(table):
         raise InputError(f"{name}: there are no rows under the header. Add the {schema.role}.")
-    return table
-
-
-def _fit(schema: Schema, headers: Sequence[str]) -> float:
-    """1 if the headers hold one of the schema's forms, and otherwise the largest share of one."""
-    found = schema.match(headers)
-    return max(sum(column in found for column in form) / len(form) for form in schema.forms)
+    return summed(without_margins(table, schema), schema)
 
 
 def _without_clutter(grid: Grid, name: str, reading: Reading) -> Grid:
@@ -79,29 +81,40 @@ def _holds_units(row: list[str]) -> bool:
     return all(_IN_UNITS_ROW.fullmatch(cell) for cell in row) and not all(cell.isalpha() for cell in row)
 
 
-def _columns(grid: Grid, schema: Schema, name: str) -> pd.DataFrame:
+def _columns(grid: Grid, schema: Schema, name: str, written: list[str], reading: Reading) -> pd.DataFrame:
     found = schema.match(grid.headers)
     if (form := schema.form_of(found)) is None:
         nearest = max(schema.forms, key=lambda form: sum(column in found for column in form))
         if schema.wide is not None and _is_wide(grid, schema.wide, found):
             return _stacked(grid, schema.wide, found)
-        missing = listing(f"`{column}`" for column in nearest if column not in found)
+        missing = [column for column in nearest if column not in found]
+        absent = [
+            choice.typed for choice in columns_of(reading) if choice.key in missing and choice.is_for(schema.role)
+        ]
         raise InputError(
-            f"{name}, row {max(grid.cells.index.min() - 1, 1) if len(grid.cells) else 1}: there is no column {missing}. "
-            f"The header has: {listing(map(repr, grid.headers))}. Name the columns {schema.describe()}."
+            f"{name}, row {max(grid.cells.index.min() - 1, 1) if len(grid.cells) else 1}: there is no column "
+            f"{listing(f'`{column}`' for column in missing)}. {selection.headers_found(written)} "
+            + (f"That does not fit {listing(absent)}. " if absent else "")
+            + f"Say which header holds it with {' and '.join(option('column', f'{column}=HEADER') for column in missing)}, "
+            f"or name the columns {schema.describe()}."
         )
     columns = {}
     for column in dict.fromkeys([*form, *(column for column in schema.optional if column in found)]):
         places = found[column]
         names = [plain(grid.headers[place]) for place in places]
+        hours = [place for place, header in enumerate(grid.headers) if plain(header) == "hour"]
         if column == "period" and sorted(names) == ["date", "time"]:
-            columns[column] = grid.cells[places[names.index("date")]] + " " + grid.cells[places[names.index("time")]]
+            columns[column] = dated([grid.cells[places[names.index(part)]] for part in ("date", "time")])
+        elif column == "period" and names == ["date"] and hours:
+            columns[column] = dated([grid.cells[places[0]], grid.cells[hours[0]]])
         elif all(grid.cells[place].equals(grid.cells[places[0]]) for place in places[1:]):
             columns[column] = grid.cells[places[0]]
         else:
             candidates = listing(repr(grid.headers[place]) for place in places)
-            raise InputError(f"{name}: {candidates} could each be the {column}. Name just one of them `{column}`.")
-    return pd.DataFrame(columns)
+            choosing = option("column", f"{column}={grid.headers[places[0]]}")
+            raise InputError(f"{name}: {candidates} could each be the {column}. Choose one, as with {choosing}.")
+    columns |= {header: grid.cells[place] for place, header in enumerate(grid.headers) if header.startswith(EXTRA)}
+    return pd.DataFrame({column: cells.array for column, cells in columns.items()}, grid.cells.index)
 
 
 def _is_wide(grid: Grid, wide: tuple[str, str, str], found: dict[str, list[int]]) -> bool:

@@ -6,6 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from jtomo.io.reading import Reading
+from jtomo.io.tables.grids import Grid
+
+# Marks a column that is no part of a schema, and is kept only to tell rows apart.
+EXTRA = "\0extra "
+
 _ORIGIN = "from o orig o_zone_id o_zone origin_zone from_zone origin_id from_taz source start entry_station"
 _DESTINATION = "to d dest d_zone_id d_zone destination_zone to_zone destination_id to_taz target end exit_station"
 _AMOUNT = "volume flow flows trips demand count value vehicles estimate"
@@ -34,7 +40,11 @@ _SYNONYMS = {
     "duration": "travel_time trip_time seconds",
 }
 # These serve only where no synonym does. A result has the prior that it began with beside its estimate.
-_LAST_RESORTS = {"flow": {"prior", "priorflow"}}
+_LAST_RESORTS = {
+    "flow": {"prior", "priorflow"},
+    "origin": {"origtaz", "origintaz", "otaz"},
+    "destination": {"desttaz", "destinationtaz", "dtaz"},
+}
 
 
 @lru_cache(maxsize=4096)
@@ -56,10 +66,23 @@ class Schema:
     wide: tuple[str, str, str] | None = None
     synonyms: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*(column for form in self.forms for column in form), *self.optional]))
+
+    def fit(self, headers: Sequence[str]) -> float:
+        """1 if the headers hold one of the forms, and otherwise the largest share of one."""
+        found = self.match(headers)
+        return max(sum(column in found for column in form) / len(form) for form in self.forms)
+
+    def arranged(self, grid: Grid, name: str, reading: Reading) -> Grid:
+        """The grid as one of the forms, for a kind of table that has layouts of its own."""
+        return grid
+
     def match(self, headers: Sequence[str]) -> dict[str, list[int]]:
         """The positions that could be each column."""
-        names = [plain(header) for header in headers]
-        columns = list(dict.fromkeys([*(column for form in self.forms for column in form), *self.optional]))
+        names = [EXTRA if header.startswith(EXTRA) else plain(header) for header in headers]
+        columns = self.columns
         own = {plain(column) for column in columns}
         found = {}
         for column in columns:
@@ -68,6 +91,9 @@ class Schema:
                 if places := [place for place, name in enumerate(names) if name in wanted]:
                     found[column] = places
                     break
+        # Beside both ends of a pair, a total is the pair's, and is no margin.
+        if "origin" in found and "destination" in found and "total" in names and self.role in ("demand", "prior"):
+            found.setdefault("flow", [names.index("total")])
         return found
 
     def form_of(self, found: dict[str, list[int]]) -> Sequence[str] | None:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from pyarrow import compute
 
 from jtomo.base.clock import MICROSECONDS_A_DAY
+from jtomo.base.errors import option
 from jtomo.io.tables.table import Table
 
 # The numbers that are taken for a spreadsheet's dates: 1968 to 2105.
@@ -25,6 +26,7 @@ _STAMP = r"^(?P<head>[^:]*):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?
 _RESPELLINGS = {
     r"[\s\x{a0}\x{202f}]{2,}|[\t\x{a0}\x{202f}]": " ",
     r"^((?:19|20)\d{6})[T ]?(\d\d)(\d\d)(\d\d)": r"\1 \2:\3:\4",
+    r"^((?:19|20)\d{6})[T _]?(\d\d)(\d\d)$": r"\1 \2:\3",
     r"^([^:]*\d)h(\d\d)": r"\1:\2",
     r"^([A-Za-z]{3} [A-Za-z]{3} \d\d?) (\d\d:.*) (\d{4})$": r"\1 \3 \2",
 }
@@ -71,11 +73,16 @@ def read_stamps(
     orders = [reading.date_order] if reading.date_order else _possible_orders([d for p in parts for d in p.dates])
     readings = [[_stamps(part, order, reading.timezone) for part in parts] for order in orders]
     if len(readings) > 1:
-        message = "the date {} could be day-first or month-first. Say which with --date-order day-first or month-first."
+        message = (
+            "the date {} could be day-first or month-first. "
+            f"Say which with {option('date_order', 'day-first')} or month-first."
+        )
         table.refuse(np.not_equal(*map(meaning, readings)), columns[0], message)
     if reading.timezone is None and any(np.isfinite(part.offset + part.time).any() for part in parts):
         for column, part, stamps in zip(columns, parts, readings[0], strict=True):
-            message = "the stamp {} has no time zone, though others have. Add one, or name it with --timezone."
+            message = (
+                f"the stamp {{}} has no time zone, though others have. Add one, or name it with {option('timezone')}."
+            )
             table.refuse(np.isnan(part.offset) & ~stamps.unreadable, column, message)
     return readings[0], len(readings) == 1
 

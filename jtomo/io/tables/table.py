@@ -8,23 +8,29 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.base.source import error_at
 from jtomo.base.storage import unguard
 from jtomo.io.reading import Reading
 from jtomo.io.tables import numbers
 
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014")
+_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "*", "\u2013", "\u2014")
+# Vehicles and trips, which are seldom written to exactly three decimals.
+_WHOLE = "count", "flow", "trips", "departures", "arrivals"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Text cells under the schema's own column names, indexed by their row in the file. Numbers may be parsed already."""
+    """Text cells under the schema's own column names, indexed by their row in the file. Numbers may be parsed already.
+
+    `selected` says that the user's choice of rows and columns has been applied.
+    """
 
     name: str
     cells: pd.DataFrame
     reading: Reading
     delimiter: str = ""
+    selected: bool = False
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells
@@ -76,18 +82,26 @@ class Table:
         self.refuse((values < 0) & (not signed), column, f"the {column} {{}} is negative. {remedy}")
         return values
 
-    def first_of_each(self, keys: Sequence[Any], values: Sequence[Any], what: str) -> Bool[np.ndarray, " row"]:
-        """Mark one row for each key, refusing keys that come with different values. `what` words a key, from its parts."""
+    def first_of_each(
+        self, keys: Sequence[Any], values: Sequence[Any], what: str, amounts: bool = False
+    ) -> Bool[np.ndarray, " row"]:
+        """Mark one row for each key, refusing keys that come with different values. `what` words a key, from its parts.
+
+        Rows of `amounts` might be parts of a total, so the messages then name the option that adds them.
+        """
+        adding = f" If the rows are parts of a total, add them with {option('sum_rows', True)}." if amounts else ""
         frame = pd.DataFrame(dict(enumerate([*keys, *values])))
         key = list(range(len(keys)))
         repeated = frame.duplicated(key).to_numpy()
         if repeated.any() and (clash := repeated & ~frame.duplicated().to_numpy()).any():
             parts = frame.loc[clash.argmax(), key]
             same = (frame[key] == parts).all(axis=1).to_numpy()
-            raise self.error(same, f"{what.format(*parts)} is given twice, with different values. Keep one row.")
+            raise self.error(
+                same, f"{what.format(*parts)} is given twice, with different values. Keep one row.{adding}"
+            )
         if repeated.any():
             first = what.format(*frame.loc[repeated.argmax(), key])
-            note = f"{first} is repeated with the same value, and was read once. If the rows are parts of a total, add them up."
+            note = f"{first} is repeated with the same value, and was read once.{adding}"
             self.reading.notes.append(str(self.error(repeated, note)))
         return ~repeated
 
@@ -95,17 +109,23 @@ class Table:
         # Where cells have types of their own, numbers were written out with a point whatever the user's custom.
         if self.reading.decimal and (self.delimiter or text.str.contains(",", regex=False).any()):
             return {"point": ".", "comma": ","}[self.reading.decimal]
+        if self.reading.decimal == "point":
+            return "."
         mark, guessed = numbers.decimal_mark(text, self.delimiter)
+        if mark == "." and not guessed and column in _WHOLE:
+            mark, guessed = numbers.mark_of_amounts(text, column == "count")
         marked = text.str.contains("[.,]").to_numpy()
         if mark is None:
             self.refuse(
                 marked[codes],
                 column,
                 f"in the {column} {{}}, the mark could be decimal or could group thousands. "
-                "Say which mark is decimal with --decimal point or --decimal comma.",
+                f"Say which mark is decimal with {option('decimal', 'point')} or {option('decimal', 'comma')}.",
             )
         if guessed:
             example = text[marked].iloc[:1]
             read = f"{example.iloc[0]} as {numbers.parse(example, mark or '.')[0]:.12g}"
-            self.reading.notes.append(f"{self.name}: read the {column} {read}. If that is wrong, give --decimal.")
+            self.reading.notes.append(
+                f"{self.name}: read the {column} {read}. If that is wrong, give {option('decimal')}."
+            )
         return mark or "."

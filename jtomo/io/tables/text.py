@@ -4,12 +4,14 @@ import codecs
 import io
 import re
 import zlib
-from gzip import GzipFile
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO
 
-from jtomo.base.errors import InputError
+from jtomo.base.errors import InputError, option
 from jtomo.io import reading as limits
 from jtomo.io.reading import Reading
+from jtomo.io.tables.packed import check_zip, gunzip
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,33 +27,22 @@ def read_bytes(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder. Give one of the files in it.")
-        with path.open("rb") as file:
-            # A pipe or a device has no size to check beforehand.
-            too_large = path.stat().st_size > limits.MOST_BYTES
-            content = b"" if too_large else _read_at_most(file, limits.MOST_BYTES)
-        if too_large or len(content) > limits.MOST_BYTES:
-            raise InputError(f"{path}: larger than the limit of {limits.MOST_BYTES / 2**30:g} GiB. Split the file.")
-        if content.startswith(b"\x1f\x8b"):
-            packed = len(content)
-            content = _read_at_most(GzipFile(fileobj=io.BytesIO(content)), unpack_limit(len(content)))
-            check_unpacked(path, packed, len(content))
+        with path.open("rb") as opened, SpooledTemporaryFile(limits.SMALL_BYTES) as spool:
+            # A pipe or a device has no size to check beforehand, and cannot be read twice.
+            file = opened if path.is_file() else _copied(opened, spool)
+            if file.seek(0, io.SEEK_END) > limits.MOST_BYTES:
+                raise InputError(f"{path}: larger than the limit of {limits.MOST_BYTES / 2**30:g} GiB. Split the file.")
+            if _starts_with(file, b"\x1f\x8b"):
+                file = io.BytesIO(gunzip(file, path))
+            if _starts_with(file, b"PK\x03\x04"):
+                check_zip(file, path)
+            file.seek(0)
+            content = file.read()
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read ({error}). Check that the file is whole and open to you.") from error
     return content
-
-
-def unpack_limit(packed: int) -> int:
-    return min(limits.MOST_BYTES, max(limits.SMALL_BYTES, limits.MOST_COMPRESSION * packed))
-
-
-def check_unpacked(path: Path, packed: int, unpacked: int) -> None:
-    if unpacked > unpack_limit(packed):
-        raise InputError(
-            f"{path}: unpacks to more than the limit of {unpack_limit(packed) / 2**20:,.0f} MiB for a file of its size. "
-            "If it is genuine, unpack it or save it as CSV."
-        )
 
 
 def decode(content: bytes, path: Path, reading: Reading) -> str:
@@ -68,19 +59,26 @@ def decode(content: bytes, path: Path, reading: Reading) -> str:
             text = content.decode(encoding)
         except UnicodeDecodeError as error:
             row = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, row {row}: not {encoding} text. Mend it, or give --encoding.") from error
+            raise InputError(
+                f"{path}, row {row}: not {encoding} text. Mend it, or give {option('encoding')}."
+            ) from error
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as CSV, xlsx or Parquet.")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_at_most(file: io.BufferedIOBase, limit: int) -> bytes:
-    pieces, size = [], 0
-    while size <= limit and (piece := file.read(2**24)):
-        pieces.append(piece)
-        size += len(piece)
-    return b"".join(pieces)
+def _copied(pipe: IO[bytes], spool: IO[bytes]) -> IO[bytes]:
+    while spool.tell() <= limits.MOST_BYTES and (piece := pipe.read(2**24)):
+        spool.write(piece)
+    return spool
+
+
+def _starts_with(file: IO[bytes], mark: bytes) -> bool:
+    file.seek(0)
+    head = file.read(len(mark))
+    file.seek(0)
+    return head == mark
 
 
 def _guess_code_page(content: bytes, path: Path, reading: Reading) -> str:
@@ -94,5 +92,7 @@ def _guess_code_page(content: bytes, path: Path, reading: Reading) -> str:
 
         best = charset_normalizer.from_bytes(content).best()
         encoding = "utf-8" if best is None else best.encoding
-    reading.notes.append(f"{path} is not Unicode, and was read as {encoding}. If its ids look wrong, give --encoding.")
+    reading.notes.append(
+        f"{path} is not Unicode, and was read as {encoding}. If its ids look wrong, give {option('encoding')}."
+    )
     return encoding
