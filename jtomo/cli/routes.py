@@ -58,8 +58,9 @@ def routes(
         if trips is None:
             raise InputError("--assignment equilibrium needs the trips that cause the congestion. Give --demand.")
         session.start_jax()
+        zoned, routable = on_network(roads, trips)
         result = jtomo.assignment.equilibrium_routes(
-            *on_network(roads, trips), dispersion=dispersion, **options_of_both, **pricing
+            zoned, routable, dispersion=dispersion, **options_of_both, **pricing
         )
         result.tables["routes"] = between_zones(result["routes"], result["prior"]["flow"], roads, trips)
     else:

@@ -13,6 +13,7 @@ import pytest
 import jtomo
 from jtomo import InputError, Reading
 from jtomo.io.counts import COUNTS
+from jtomo.io.formats import omx
 from jtomo.io.formats.detect import read_any
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
@@ -93,14 +94,15 @@ def test_demand(file, rows):
         ("sumo_draw_clock/counts.xml", [["a", 100, 28800, 29700], ["b", 70, 28800, 29700]]),
         ("sumo_total_vehicles/counts.xml", [["e0", 1000, 28800, 32400], ["e1", 1000, 28800, 32400]]),
         ("matsim_counts/counts.xml", [["a", 400, 25200, 28800], ["b", 300, 25200, 28800]]),
-        ("gmns_time_period/counts.csv", [["a", 100, 25200, 28800], ["b", 30, 28800, 32400]]),
     ],
 )
 def test_counts_keep_their_spans(file, rows):
     assert counts(INPUTS / file, "start", "end")[:2] == rows
 
 
-def test_gmns_time_periods_are_two_periods():
+def test_gmns_time_periods_are_two_periods(write):
+    by_day = write("c.csv", "link_id,time_day,count\na,01111100_0700_0800,9")
+    assert counts(by_day, "start", "end") == [["a", 9, 25200, 28800]]
     problem = jtomo.read_flows(*(INPUTS / "gmns_time_period" / name for name in ("routes.csv", "counts.csv")))
     np.testing.assert_array_equal(problem.counts.values, [[100, np.nan], [np.nan, 30]])
 
@@ -233,6 +235,15 @@ def test_omx_na_in_single_precision(tmp_path):
     assert demand(tmp_path / "m.omx") == [["1", "1", 0], ["2", "1", 2], ["2", "2", 0]]
 
 
+def test_omx_takes_the_priors_zones_and_intrazonal_trips():
+    prior = jtomo.read_demand(INPUTS / "omx_zone_order/prior.csv")
+    estimate = np.array([[0, 100, 0], [80, 0, 50], [0, 0, 0.0]])
+    matrices, zones = omx.like_prior({"estimate": estimate, "sd": estimate / 10}, ["1", "3", "2"], prior)
+    assert zones == ["1", "2", "3", "4"]
+    assert matrices["estimate"].tolist() == [[40, 0, 100, 0], [0] * 4, [80, 50, 0, 0], [0] * 4]
+    assert matrices["sd"][0].tolist() == [0, 0, 10, 0]
+
+
 def test_omx_is_refused_before_it_unpacks_too_far(tmp_path):
     with h5py.File(tmp_path / "m.omx", "w") as file:
         file.create_dataset("data/empty", (5000, 5000), "f8", compression="gzip")
@@ -251,6 +262,7 @@ def test_san_jose_goes_from_its_own_files_to_a_report_and_to_sumo(shared_data, c
         *("flows", "--network", case / "net.xml", "--zones", case / "taz.xml"),
         *("--routes", case / "routes_multiple.csv", "--counts", case / "counts.csv"),
         *("--column", "route=fromTaz+toTaz+route_idx", "--column", "links=route_edges"),
+        *("--column", "origin=fromTaz", "--column", "destination=toTaz"),
         *("--column", "count=interval_nVehContrib", "--count-error", "0.05", "--sumo-draw", "0", "--out", "out"),
     )
     assert status == 0, errors
@@ -259,6 +271,6 @@ def test_san_jose_goes_from_its_own_files_to_a_report_and_to_sumo(shared_data, c
     if shutil.which("sumo") is None:
         pytest.skip("SUMO is not installed")
     # A route's errors show as it is loaded, so all are loaded at once and the first seconds suffice.
-    settings = "--route-steps 0 --end 30 --duration-log.statistics --xml-validation never".split()
+    settings = ["--route-steps", "0", "--end", "30", "--duration-log.statistics", "--xml-validation", "never"]
     run = ["sumo", "-n", case / "net.xml", "-r", "out/draw_0.rou.xml", *settings]
     assert "Inserted" in subprocess.run(run, capture_output=True, text=True, check=True).stdout

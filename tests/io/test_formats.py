@@ -77,7 +77,7 @@ def test_gmns_two_way_links_and_counts_by_nodes(gmns, write):
     measurements = write("m.csv", header + "link,76,2,3,5\nproduction,,,,9\nlink,76,1,2,10\nlink,76,2,1,20\n")
     counts, _ = read_counts(measurements, Reading(), network=network)
     assert (counts.links, counts.values.tolist()) == (["y", "x"], [[5, 30]])
-    with pytest.raises(InputError, match="Give --network"):
+    with pytest.raises(InputError, match="Give `network`"):
         read_counts(measurements, Reading())
     for row, message in (("link,,1,2,5", "two-way"), ("link,,1,3,5", "no link from node '1'")):
         with pytest.raises(InputError, match=message):

@@ -63,7 +63,7 @@ def read_any(source: Input, schema: Schema, reading: Reading) -> Table:
 
 
 def _plain_table(source: Input, schema: Schema, reading: Reading, content: bytes | None = None) -> Table:
-    head = " ".join(map(str, source.columns)) if isinstance(source, pd.DataFrame) else _head(content or b"")
+    head = _head(content) if content is not None else " ".join(map(str, getattr(source, "columns", ())))
     table = read_table(source, gmns_tables.with_gmns_columns(schema, head), reading, content)
     return gmns_tables.measurements(table) if schema.role == "counts" else table
 

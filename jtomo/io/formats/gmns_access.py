@@ -40,6 +40,8 @@ def for_cars(table: Table, groups: set[str]) -> Bool[np.ndarray, " row"]:
 def turns(folder: Folder, roads: Network, groups: set[str], left_out: set[str]) -> Int[np.ndarray, "turn 2"] | None:
     """A node with movements allows only those. `left_out` has the file's links that are not in `roads`."""
     if not folder.has_rows("movement"):
+        if file := folder.file("movement"):
+            folder.reading.notes.append(f"{file} has no rows, so every turn is allowed but the U-turn.")
         return None
     table, notes = folder.table("movement", _MOVEMENTS), folder.reading.notes
     if "mvmt_id" in table:

@@ -15,9 +15,7 @@ from jtomo.io.tables.table import Table
 
 _MEASUREMENT_COLUMNS = {
     "gmns_link": "link_id",
-    "gmns_origin": "o_zone_id",
-    "gmns_destination": "d_zone_id",
-    "gmns_time": "time_period time_day",
+    "gmns_time": "time_day",
 }
 _PATHS = Schema("routes", [("o_zone_id", "d_zone_id", "link_sequence")], ("path_id", "volume", "demand_period"))
 
@@ -38,45 +36,22 @@ def with_gmns_columns(schema: Schema, head: str) -> Schema:
 
 
 def measurements(table: Table) -> Table:
-    """Zones' productions and attractions become totals, and a time_period such as 0700_0800 a span."""
+    """A link_id is spelled as in the network, and a time_day such as 01111100_0700_0800 becomes a span."""
     cells = table.cells.copy()
     if "gmns_link" in cells and "link" in cells and cells["link"].equals(cells["gmns_link"]):
         cells["link"] = cells["link"].mask(~cells["link"].str.contains("[+>:]"), unspaced(cells["link"].to_numpy()))
-    for kind, column, prefix in (("production", "gmns_origin", "from:"), ("attraction", "gmns_destination", "to:")):
-        if "measurement_type" in cells and column in cells:
-            totals = (cells["measurement_type"].str.lower() == kind) & (cells[column] != "")
-            if totals.any():
-                if "link" not in cells:
-                    cells["link"] = cells["from_node"] + "-" + cells["to_node"]
-                cells["link"] = cells["link"].mask(totals, prefix + cells[column].str.removesuffix(".0"))
-                cells.loc[
-                    totals.to_numpy(), cells.columns.intersection(["measurement_type", "from_node", "to_node"])
-                ] = ""
-    if "gmns_time" in cells and "start" not in cells and (cells["gmns_time"] != "").any():
+    if "gmns_time" in cells and not {"start", "period"} & set(cells) and (cells["gmns_time"] != "").any():
         cells = _with_spans(replace(table, cells=cells))
     return replace(table, cells=cells.drop(columns=list(_MEASUREMENT_COLUMNS), errors="ignore"))
 
 
 def _with_spans(table: Table) -> pd.DataFrame:
-    cells, times = table.cells, table.cells["gmns_time"]
-    parts = times.str.extract(f"^{TIME_DAY}$")
-    is_period = "period" in cells and cells["period"].equals(times)
-    if parts[1].isna().all():
-        if times.nunique() > 1 and not is_period:
-            table.reading.notes.append(
-                f"{table.name}: time_period is not read, since it has no times such as 0700_0800: "
-                f"{listing(times.unique(), 4)}. Choose one with {option('where')}."
-            )
-        return cells
-    table.refuse(parts[1].isna(), "gmns_time", "the time period {} cannot be read. Write it as 0700_0800.")
+    cells, parts = table.cells, table.cells["gmns_time"].str.extract(f"^{TIME_DAY}$")
+    table.refuse(parts[1].isna(), "gmns_time", "the time_day {} cannot be read. Write it as 01111100_0700_0800.")
     days = parts[0].fillna("")
     table.refuse(days != days.iloc[0], "gmns_time", f"{{}} is for other days. Choose rows with {option('where')}.")
     start, end = (3600.0 * parts[hour].astype(int) + 60 * parts[hour + 1].astype(int) for hour in (1, 3))
-    end = end.where(end > start, end + 86_400)
-    if "period" in cells and not is_period:
-        # Beside a date, the start of the span completes the time stamp.
-        return cells.assign(period=cells["period"] + " " + parts[1] + ":" + parts[2])
-    return cells.drop(columns="period", errors="ignore").assign(start=start, end=end)
+    return cells.assign(start=start, end=end.where(end > start, end + 86_400))
 
 
 def paths(content: bytes, path: Path, reading: Reading) -> pd.DataFrame | None:

@@ -62,6 +62,28 @@ def write(path: Path, matrices: Mapping[str, Float[np.ndarray, "zone zone"]], zo
     path.write_bytes(image.getvalue())
 
 
+def like_prior(
+    matrices: Mapping[str, Float[np.ndarray, "zone zone"]], zones: Sequence[str], prior: pd.DataFrame
+) -> tuple[dict[str, Float[np.ndarray, "all all"]], list[str]]:
+    """The matrices on the zones of a prior's `origin, destination, flow`, in its order, and then on any others.
+
+    No count sees the prior's intrazonal trips, so they are kept, with no spread, where nothing else was estimated.
+    """
+    listed = list(dict.fromkeys([*prior["origin"], *prior["destination"], *zones]))
+    if all(zone.isdecimal() for zone in listed) and len(prior) < len(listed) ** 2:
+        listed.sort(key=int)  # A list of some pairs gives the zones no order.
+    index = pd.Index(listed, dtype=object)
+    within = prior[prior["origin"] == prior["destination"]]
+    own, kept = index.get_indexer(list(zones)), index.get_indexer(within["origin"])
+    wider = {name: np.zeros((len(index),) * 2) for name in matrices}
+    for name, values in matrices.items():
+        wider[name][np.ix_(own, own)] = values
+    empty = wider["estimate"][kept, kept] == 0
+    for name in wider.keys() - {"sd"}:
+        wider[name][kept[empty], kept[empty]] = within["flow"].to_numpy()[empty]
+    return wider, listed
+
+
 def _datasets(file: Any, name: str, dimensions: int) -> dict[str, Any]:
     """Only what the file itself holds: HDF5 can also point at other files."""
 
