@@ -33,7 +33,9 @@ class CountRows:
         if (totals := counts.totals) is not None:
             more = pd.Index(counts.links).get_indexer(totals.links), totals.first, totals.end, totals.values, totals.sd
             parts = [np.r_[part, added] for part, added in zip(parts, more, strict=True)]
-        return cls(counts, Totals([counts.links[column] for column in parts[0]], *parts[1:]), parts[0], len(link))
+        return cls(
+            counts, Totals([counts.links[column] for column in map(int, parts[0])], *parts[1:]), parts[0], len(link)
+        )
 
     @cached_property
     def cover(self) -> sparse.csr_array:

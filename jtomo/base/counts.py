@@ -110,7 +110,7 @@ class Counts:
 
         if not len(values):
             raise InputError(f"{source_name}: there are no counts. Give at least one.")
-        refuse(~(np.abs([starts, ends]) < 1e12).all(axis=0), "a start or an end is missing or impossible. Give both.")
+        refuse(~(np.maximum(abs(starts), abs(ends)) < 1e12), "a start or an end is missing or impossible. Give both.")
         starts, ends = (np.rint(times * spans.MICROSECONDS).astype(np.int64) for times in (starts, ends))
         refuse(ends <= starts, "this span does not end after it starts. Correct its start or its end.")
         for name, part in (("count", values), ("sd", stated)):
@@ -138,7 +138,9 @@ class Counts:
         grids = np.full((2, len(periods), len(ids)), np.nan)
         grids[:, first[single], link_of[single]] = values[single], stated[single]
         totals = Totals(ids[link_of].tolist(), first, end, values, stated).only(several)
-        places = {(periods[first[row]], ids[link_of[row]]): int(numbers[row]) for row in np.flatnonzero(single)}
+        places: dict[Any, int] = {
+            (periods[first[row]], ids[link_of[row]]): int(numbers[row]) for row in np.flatnonzero(single)
+        }
         for row in np.flatnonzero(several):
             places[periods[first[row]], ids[link_of[row]], int(end[row] - first[row])] = int(numbers[row])
         timing = Timing(unit / spans.MICROSECONDS, dict(zip(periods, seconds, strict=True)), clock)
@@ -236,7 +238,7 @@ class Counts:
         if refused.any():
             raise self.error(
                 stray & exact,
-                f"traffic was counted on link {self.names(refused[None])}, which no route uses.{why} Correct the id, "
+                f"traffic was counted on link {self.names(np.atleast_2d(refused))}, which no route uses.{why} Correct the id, "
                 f"add a route through it, or remove the count. With {option('count_error')} it is left out.",
             )
         kept = used & self.counted

@@ -1,6 +1,7 @@
 """Counts that are left out of a fit, to judge it by."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from jtomo.base.counts import Counts
 from jtomo.base.errors import InputError, id_list, listing
+from jtomo.base.routes import Routes
 from jtomo.base.tables import geh
 
 
@@ -40,6 +42,16 @@ class Holdout(NamedTuple):
     @property
     def fitted(self) -> Counts:
         return self.counts.only(~np.isin(self.counts.links, self.links)) if self.links else self.counts
+
+    def fitted_on(self, routes: Routes) -> Counts:
+        """`fitted`, with an empty column for each turn or sum that is held out, so that results have a row for it."""
+        fitted, passed = self.fitted, routes.passed(self.links) if self.links else []
+        sums = [link for link, used in zip(self.links, passed, strict=True) if used and link not in routes.links]
+        if not sums:
+            return fitted
+        links = [*fitted.links, *sums]
+        sd = None if fitted.sd is None else fitted.on(links, fitted.sd)
+        return replace(fitted, links=links, values=fitted.on(links), sd=sd)
 
     @property
     def details(self) -> dict[str, list[str]]:

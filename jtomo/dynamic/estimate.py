@@ -81,7 +81,7 @@ def estimate(
     )
     problem = in_whole_periods(problem, count_error)
     held_out = task.hold_out(problem.counts)
-    problem = replace(problem, counts=held_out.fitted)
+    problem = replace(problem, counts=held_out.fitted_on(problem.routes))
     # The first release took every count at its word.
     trusted = task.resumes_released
     dynamic_model, detectors = prepare(

@@ -128,7 +128,7 @@ def estimate(
         level=level,
     )
     chosen, held_out = _METHODS[method], task.hold_out(problem.counts)
-    problem = replace(problem, counts=held_out.fitted)
+    problem = replace(problem, counts=held_out.fitted_on(problem.routes))
     screened = Screened.of(problem.counts, count_error, discounts=not task.resumes_released)
     flow_model = FlowModel.of(
         replace(problem, counts=screened.kept),

@@ -57,6 +57,13 @@ def test_totals_match_a_dense_gaussian():
     assert result["count_totals"]["estimate"].tolist() == pytest.approx([310, 340])
 
 
+def test_a_turn_can_be_held_out_beside_totals_with_errors():
+    result = jtomo.dynamic.estimate(problem_of(ROWS), holdout=["a>b"], count_error="learn")
+    held = result["link_flows"].query("held_out")
+    assert held["count"].tolist() == [row[3] for row in ROWS[:6]]
+    assert held["estimate"].tolist() == pytest.approx(result["route_flows"].query("route == 'ab'")["estimate"].tolist())
+
+
 def test_a_short_last_period_is_scaled_up_with_its_sampling_error():
     from jtomo.dynamic.data.short_periods import in_whole_periods
 

@@ -164,4 +164,6 @@ def test_a_total_can_be_held_out_and_scales_learned():
     problem = problem_of(SPANS, 100)
     result = jtomo.flows.estimate(problem, method="map", holdout=["from:A"], count_error="learn", model="negbin")
     assert result["count_totals"]["held_out"].tolist() == [True, False]
+    held = result["od_flows"].query("origin == 'A' and period < 120")["estimate"].sum()
+    assert result["count_totals"]["estimate"][0] == pytest.approx(held)
     assert jtomo.report.count_statistics(result)["number"].tolist() == [4, 1]

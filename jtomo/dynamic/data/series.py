@@ -42,8 +42,8 @@ class Series:
     @classmethod
     def of(cls, problem: DynamicProblem, season: int | None, count_error: Learnable, forecast: int) -> Self:
         given, routes = problem.counts, problem.routes
-        kept, warnings = given.on_routes(routes, given.errors(count_error).exact, count_error)
-        given = given.only(kept)
+        _, warnings = given.on_routes(routes, given.errors(count_error).exact, count_error)
+        given = given.only(routes.passed(given.links))
         links = list(dict.fromkeys([*routes.links, *given.links]))
         timeline = Timeline.of(problem.calendar, season, int(problem.lags.lag.max(initial=0)), forecast)
         sd = np.full(given.values.shape, np.nan) if given.sd is None else given.sd

@@ -29,7 +29,7 @@ def in_whole_periods(problem: DynamicProblem, count_error: Learnable) -> Dynamic
         share = totals.cover(len(counts.periods)) @ counts.shares / (totals.end - totals.first)
         whole, error = scaled(totals.values, totals.sd, share)
         totals = replace(totals, values=whole, sd=error)
-    short = listing(counts.periods[period] for period in np.flatnonzero(counts.shares < 1))
+    short = listing(counts.periods[period] for period in np.flatnonzero(counts.shares < 1).tolist())
     note = (
         f"Period {short} was counted only in part. Its counts were scaled up to a whole period, with a sampling error."
     )

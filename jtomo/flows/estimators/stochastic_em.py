@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import optimize, sparse
 
+from jtomo.base.errors import option
 from jtomo.base.linear import quadratic_forms
 from jtomo.base.tables import Estimates, from_draws, from_normal
 from jtomo.chains.devices import map_chains

@@ -81,7 +81,7 @@ class Summary:
         draws = labelled(variables, link=self.links, period=periods, route=self.routes["route"].tolist())
         keys = {end: ("pair", prior[end].tolist()) for end in ("origin", "destination")}
         return draws.assign_coords(
-            **keys, way_link=("way", list(network.links)), way_from_node=("way", list(network.tails))
+            keys, way_link=("way", list(network.links)), way_from_node=("way", list(network.tails))
         )
 
     def _by_row(self, values: Float[np.ndarray, "pair ..."]) -> Float[np.ndarray, "row ..."]:
