@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jtomo.base.errors import InputError, listing, option
+from jtomo.base.source import error_at
 from jtomo.io.reading import Reading, known_links
 from jtomo.io.tables.clocks import clock, dated, each, unquoted
 from jtomo.io.tables.grids import Grid
@@ -118,6 +119,10 @@ def spelled(sites: pd.Series, parts: pd.Series, reading: Reading) -> pd.Series |
 
 
 def _at_junctions(junctions: pd.Series, movements: pd.Series, name: str, reading: Reading) -> pd.Series:
+    if (empty := junctions == "").any() and not empty.all():
+        raise error_at(
+            name, junctions.index[empty].unique().tolist(), "the junction is empty. Fill it in on every row."
+        )
     if (links := spelled(junctions, movements, reading)) is not None:
         return links
     if junctions.nunique() == 1:
@@ -175,7 +180,12 @@ def _when(
     used = date_places | weekdays
 
     def on_date(time: pd.Series, day: pd.Series | None = date) -> pd.Series:
-        return time if day is None or not _is_clock(time) else dated([day, each(unquoted(time), _as_clock)])
+        if day is None:
+            return time
+        if _is_clock(time):
+            return dated([day, each(unquoted(time), _as_clock)])
+        # A whole stamp needs no date. Anything else keeps its date, and is refused if the two make no stamp.
+        return time if time.str.contains(rf"{_DATE}|\d{{4}}.*:|^\d{{9,}}$").any() else day + " " + time
 
     ends = [
         found[end][0]
@@ -221,6 +231,7 @@ def _when(
     days = np.zeros(len(time)) if date is None else date.to_numpy()
     if time.groupby(days).nunique().max() == 1:
         return ({} if date is None else {"period": date}), used  # One hour a day tells no rows apart.
+    time = time.str.removesuffix(".0")
     if time.str.fullmatch(r"\d\d?").all() and time.astype(int).agg(["min", "max"]).tolist() == [1, 24]:
         reading.notes.append(f"{name}: the hours run from 1 to 24, so hour 1 was read as starting at midnight.")
         time = (time.astype(int) - 1).astype(str)

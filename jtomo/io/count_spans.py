@@ -108,7 +108,9 @@ def implied_spans(table: Table, links: np.ndarray, periods: Periods, given: Bool
 def _range(text: str) -> tuple[str, str] | None:
     match = re.fullmatch(_DATED_RANGE, text)
     day, times = (f"{match[1]} ", clock(match[2])) if match else ("", clock(text))
-    return (day + times[:5], day + times[6:]) if times and len(times) > 5 else None
+    if not times or len(times) == 5 or (day and "00:00" < times[6:] <= times[:5]):
+        return None  # No range, or a stamp with its zone's offset.
+    return day + times[:5], day + times[6:]
 
 
 def _as_stamp(text: str) -> str:

@@ -33,6 +33,7 @@ def read(write):
     ("text", "periods"),
     [
         ("link,date,hour,count / a,2025-06-02,7,1 / a,2025-06-02,8,2", HOURS),
+        ("link,date,hour,count / a,2025-06-02,7.0,1 / a,2025-06-02,8.0,2", HOURS),
         ("link,date,time,count / a,20250602,700,1 / a,20250602,800,2", HOURS),
         ("link,day,date,time,count / a,Mon,2025-06-02 00:00:00,7 AM,1 / a,Mon,2025-06-02 00:00:00,8 AM,2", HOURS),
         ("site,year,month,day,hour,volume / a,2025,6,2,7,1 / a,2025,6,2,8,2", HOURS),
@@ -47,7 +48,7 @@ def read(write):
         ("link,start,end,count / a,0700,0800,1 / a,0800,0900,2", ("07:00", "08:00")),
         ("link,start,end,count / a,22:00,23:00,1 / a,23:00,00:00,2", ("22:00", "23:00")),
         ("link,start,end,count / a,0,3600,1 / a,3600,7200,2", (0, 3600)),
-        ("link,time_period,count / a,0700_0800,1 / a,0800_0900,2", ("07:00", "08:00")),
+        ("link,period,count / a,07:00-08:00,1 / a,08:00-09:00,2", ("07:00", "08:00")),
         ("Counts / link,11:00-12:00PM,12:00-1:00PM / a,1,2", ("11:00", "12:00")),
     ],
 )
@@ -86,6 +87,8 @@ def test_what_each_row_counts(read, text, settings, expected):
     ("text", "settings", "message"),
     [
         ("link,dir,count / a,N,50 / a,S,50", {}, "differ in `direction`.*sum_rows=True.*where='direction=N'"),
+        ("INTID,NBL,NBT / 6,1,2 / ,3,4", {}, "row 3: the junction is empty"),
+        ("link,date,hour,count / a,2025-06-02,70,1 / a,2025-06-02,80,2", {}, "cannot be read"),
         ("link,loop,count / a,1,50 / a,2,50", {}, "differ in `loop`"),
         ("link,count / a,50 / a,51", {}, "given twice.*sum_rows=True"),
         ("link,class,count / a,car,5 / a,all_hgvs,2", {}, "may include the other rows"),

@@ -24,7 +24,7 @@ def unquoted(column: pd.Series) -> pd.Series:
 
 def clock(text: str) -> str | None:
     """`07:00` for 7, 700, 0700, h07 or 7 AM, and `07:00-08:00` for a range such as 0700_0800 or 7-8 AM."""
-    text = text.strip().lower()
+    text = text.strip().lower().removesuffix(".0")
     if match := re.fullmatch(f"(?:{_PREFIX})?{_TIME}", text):
         minutes = [_minutes(*match.groups())]
     elif match := re.fullmatch(_RANGE, text):
