@@ -15,7 +15,7 @@ from jtomo.io.tables.table import Table
 
 _MEASUREMENT_COLUMNS = {
     "gmns_link": "link_id",
-    "gmns_time": "time_day",
+    "gmns_time": "time_period time_day",
 }
 _PATHS = Schema("routes", [("o_zone_id", "d_zone_id", "link_sequence")], ("path_id", "volume", "demand_period"))
 
@@ -36,7 +36,7 @@ def with_gmns_columns(schema: Schema, head: str) -> Schema:
 
 
 def measurements(table: Table) -> Table:
-    """A link_id is spelled as in the network, and a time_day such as 01111100_0700_0800 becomes a span."""
+    """A link_id is spelled as in the network, and a time_period or time_day such as 0700_0800 becomes a span."""
     cells = table.cells.copy()
     if "gmns_link" in cells and "link" in cells and cells["link"].equals(cells["gmns_link"]):
         cells["link"] = cells["link"].mask(~cells["link"].str.contains("[+>:]"), unspaced(cells["link"].to_numpy()))
@@ -47,7 +47,10 @@ def measurements(table: Table) -> Table:
 
 def _with_spans(table: Table) -> pd.DataFrame:
     cells, parts = table.cells, table.cells["gmns_time"].str.extract(f"^{TIME_DAY}$")
-    table.refuse(parts[1].isna(), "gmns_time", "the time_day {} cannot be read. Write it as 01111100_0700_0800.")
+    if parts[1].isna().all():
+        # Names such as AM have no times, so they are labels.
+        return cells.assign(period=cells["gmns_time"]) if cells["gmns_time"].nunique() > 1 else cells
+    table.refuse(parts[1].isna(), "gmns_time", "the time {} cannot be read. Write it as 0700_0800.")
     days = parts[0].fillna("")
     table.refuse(days != days.iloc[0], "gmns_time", f"{{}} is for other days. Choose rows with {option('where')}.")
     start, end = (3600.0 * parts[hour].astype(int) + 60 * parts[hour + 1].astype(int) for hour in (1, 3))
