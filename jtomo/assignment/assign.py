@@ -23,6 +23,7 @@ from jtomo.chains import Outcome, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, host_generator
 from jtomo.network.graph import Network
+from jtomo.network.trip_ends import on_network
 
 # With fewer draws than this, their tails are too thin to read an interval from, and it is taken as normal.
 _ENOUGH_FOR_QUANTILES = 100
@@ -75,6 +76,8 @@ def assign(
     options = {"gap": gap, "dispersion": dispersion, **pricing, "file_costs": file_costs, "level": level}
     task = Task.begin("assign", key, None, method=method, **options)
     _check(gap, dispersion, draws)
+    if isinstance(demand, pd.DataFrame):
+        network, demand = on_network(network, demand)
     costs = LinkCosts.of(network, **pricing)
     pairs = Demand.of(network, trip_table(demand) if isinstance(demand, Result) else demand, costs)
     drawn, warnings = None, [*network.notes, *pairs.warnings]

@@ -15,6 +15,7 @@ from jtomo.base.result import Result, summary
 from jtomo.chains.job import job
 from jtomo.network.graph import Network
 from jtomo.network.route_set import check_route_options, find_routes, routes_finding
+from jtomo.network.trip_ends import on_network
 
 _GAP, _LEAST_SHARE = 1e-5, 1e-3
 
@@ -49,6 +50,8 @@ def equilibrium_routes(
     clock = Clock()
     check_route_options(per_pair, dispersion or 0, detour)
     pricing = {"period_minutes": period_minutes, "toll_weight": toll_weight, "distance_weight": distance_weight}
+    if isinstance(demand, pd.DataFrame):
+        network, demand = on_network(network, demand)
     costs = LinkCosts.of(network, **pricing)
     pairs = Demand.of(network, demand, costs)
     assigner = Assigner(network, *pairs.routed_ends, clock)

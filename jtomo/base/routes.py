@@ -19,7 +19,11 @@ from jtomo.base.sums import Journeys, Vocabulary
 class Routes:
     """Routes by id, each with its two ends and its links in order. All ids are text.
 
-    A path is a sequence of link ids, or one text with spaces between them.
+    Attributes:
+        ids: Each route's id.
+        origins: The zone in which it starts.
+        destinations: The zone in which it ends.
+        paths: Its links in order: a sequence of ids, or one text with spaces between them.
     """
 
     ids: Sequence[str]
@@ -63,6 +67,12 @@ class Routes:
         """How often each route (column) crosses each of `links` (row), by default all the links in use.
 
         A row may also be a turn `a>b`, a sum `a+b`, `from:Z`, `to:Z` or `all`. One that names anything unknown is empty.
+
+        Args:
+            links: The ids of the rows.
+
+        Returns:
+            A sparse matrix, shaped (link, route).
         """
         known, crossings = self._crossings
         if links is None:

@@ -64,6 +64,7 @@ def flows(
     if routes is None and survey is None:
         prior = prior or demand_in(options.network)
     session = Session(options, [routes, counts, prior, survey, costs])
+    session.prior = prior
     sampling = session.sampling(options, samples_flows=method in (None, "mcmc", "nuts") or routes is None)
     problem = jtomo.read_flows(
         routes, counts, prior, survey=survey, costs=costs, network=session.network, reading=session.reading

@@ -22,6 +22,7 @@ from jtomo.base.routes import Routes
 from jtomo.cli.options import Assigning, Files, OnLinks, OnNetwork, OnPairs, OnRoutes, Running
 from jtomo.cli.printing import print_result
 from jtomo.io import exports
+from jtomo.io.demand import read_demand
 from jtomo.io.formats.detect import read_network
 from jtomo.io.reading import Reading, split_part
 from jtomo.io.routes import read_routes
@@ -49,6 +50,7 @@ class Session:
         self.options = options
         self._began = time.perf_counter()
         self._writes = True
+        self.prior: Path | None = None
         self._interrupted = False
         network = options.network if isinstance(options, OnNetwork) else None
         given = [split_part(path)[0] for path in (*inputs, network) if path is not None]
@@ -177,7 +179,11 @@ class Session:
 
         options = self.options
         if isinstance(options, OnPairs) and options.omx:
-            exports.write_omx(result, folder / "matrix.omx")
+            prior = None
+            with suppress(InputError):  # A prior by route has no zones.
+                prior = None if self.prior is None else read_demand(self.prior, reading=self.reading)
+            known = prior is not None and prior["origin"].isin(result.tables.get("od_means", prior)["origin"]).any()
+            exports.write_omx(result, folder / "matrix.omx", prior=prior if known else None)
         if isinstance(options, OnLinks | Assigning) and options.geojson and self.network is not None:
             exports.write_geojson(result, self.network, folder / "links.geojson")
         if isinstance(options, OnRoutes) and options.sumo_draw is not None:

@@ -40,7 +40,17 @@ class FlowProblem:
 
     @classmethod
     def from_arrays(cls, incidence: Any, counts: Any, prior: Any = None, sd: Any = None) -> Self:
-        """A problem from a links-by-routes matrix, and counts shaped (link) or (period, link) with NaN for missing."""
+        """A problem from arrays, which are matched by position.
+
+        Args:
+            incidence: Links by routes, dense or sparse.
+            counts: Shaped (link) or (period, link), with NaN for "not measured".
+            prior: Each route's prior mean flow.
+            sd: The sd of each count's error, in any shape that broadcasts to the counts'.
+
+        Returns:
+            The problem, with ids numbered from 0.
+        """
         check_same_order(incidence, counts, prior, sd)
         measured = Counts.from_array(counts, sd)
         if len(np.shape(incidence)) != 2 or np.shape(incidence)[0] != len(measured.links):

@@ -12,7 +12,15 @@ DEMAND = Schema("demand", [("origin", "destination", "flow")], wide=("origin", "
 
 
 def read_demand(source: Input, *, reading: Reading | None = None) -> pd.DataFrame:
-    """The columns `origin, destination, flow`, from a table, a square matrix, TNTP trips, OMX or a SUMO route file."""
+    """The columns `origin, destination, flow`, from a table, a square matrix, TNTP trips, OMX or a SUMO route file.
+
+    Args:
+        source: A path or a DataFrame.
+        reading: Settings for ambiguous files.
+
+    Returns:
+        The trips of each pair, with any warnings in `attrs["notes"]`.
+    """
     table = read_input(source, DEMAND, reading := replace(reading or Reading()))
     ends = [table.ids("origin"), table.ids("destination")]
     flows = table.numbers("flow")

@@ -15,7 +15,8 @@ from jtomo.base.routes import Routes
 from jtomo.dynamic.data.calendar import Calendar
 from jtomo.dynamic.problem import ALWAYS, NO_LAGS, DynamicProblem, Lags
 from jtomo.io.counts import read_counts
-from jtomo.io.formats.detect import NetworkInput, read_any, read_network
+from jtomo.io.formats.detect import NetworkInput, read_network
+from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading, name_of
 from jtomo.io.routes import PRIOR, read_prior, read_routes
 from jtomo.io.tables.periods import Periods, read_periods
@@ -44,8 +45,17 @@ def read_dynamic(
 ) -> DynamicProblem:
     """Read the inputs of `jtomo.dynamic.estimate`, each from a path or a DataFrame.
 
-    A `survey` has flows by period and route. A `prior` has them by route or by pair, for no particular period and at
-    any scale. A survey without periods is read as the prior, with a note.
+    Args:
+        routes: The routes in use.
+        counts: The counts by period.
+        survey: Flows that were seen, by period and route. One without periods is read as the prior, with a note.
+        lags: How many periods each route takes to reach each link.
+        prior: Flows by route or by pair, for no particular period and at any scale.
+        network: A network, which lets counts name links by their nodes.
+        reading: Settings for ambiguous files.
+
+    Returns:
+        A `DynamicProblem`.
     """
     reading = replace(reading or Reading())
     routes = read_routes(routes, reading)
@@ -56,7 +66,7 @@ def read_dynamic(
         measured, counted = _in_longest_periods(measured)
     pattern = None if prior is None else read_prior(prior, routes, reading)
     try:
-        table = None if survey is None else read_any(survey, SURVEY, reading)
+        table = None if survey is None else read_input(survey, SURVEY, reading)
         surveyed = counted if table is None else _periods_like(table, counted)
     except InputError:
         if survey is None or (undated := _undated(survey, routes, reading)) is None:
@@ -104,7 +114,7 @@ def read_dynamic(
         repeated = pd.Index(period * len(routes) + route).duplicated(keep=False)
         table.refuse(repeated, "route", "this period is repeated for route {}. Keep one row for each period and route.")
         flows[period, route] = flow
-    delays = NO_LAGS if lags is None else _read_lags(read_any(lags, LAGS, reading), routes, counted, calendar, values)
+    delays = NO_LAGS if lags is None else _read_lags(read_input(lags, LAGS, reading), routes, counted, calendar, values)
     return DynamicProblem(routes, measured, calendar, flows, delays, reading.notes, pattern)
 
 
@@ -125,7 +135,7 @@ def _in_longest_periods(counts: Counts) -> tuple[Counts, Periods]:
 def _undated(survey: Input, routes: Routes, reading: Reading) -> Float[np.ndarray, " route"] | None:
     """The survey as a prior, if it is one and has no column of periods."""
     try:
-        if "period" not in read_any(survey, replace(PRIOR, optional=("period",)), replace(reading)):
+        if "period" not in read_input(survey, replace(PRIOR, optional=("period",)), replace(reading)):
             return read_prior(survey, routes, reading)
     except InputError:
         pass

@@ -16,8 +16,14 @@ from jtomo.io.formats.detect import NetworkInput, read_network
 from jtomo.network.graph import Network
 
 
-def write_omx(result: Result, path: str | PathLike[str]) -> None:
-    """The OD table as the matrices `estimate, sd, lower, upper`; for `dynamic`, `estimate_1` and so on by period."""
+def write_omx(result: Result, path: str | PathLike[str], *, prior: pd.DataFrame | None = None) -> None:
+    """The OD table as the matrices `estimate, sd, lower, upper`; for `dynamic`, `estimate_1` and so on by period.
+
+    Args:
+        result: A result with a table of pairs.
+        path: The file to write.
+        prior: From `read_demand`. It gives the zones and their order, and the intrazonal trips.
+    """
     from jtomo.io.formats import omx  # HDF5 is slow to load.
 
     table = result.tables.get("od_means", result.tables.get("od_flows"))
@@ -30,7 +36,10 @@ def write_omx(result: Result, path: str | PathLike[str]) -> None:
         for name in (name for name in Estimates._fields if table[name].notna().any()):
             matrix = matrices[f"{name}_{number}" if "period" in table else name] = np.zeros((len(zones),) * 2)
             matrix[tuple(cells[:, rows])] = table[name].to_numpy()[rows]
-    omx.write(Path(path), matrices, zones.tolist())
+    names = zones.tolist()
+    if prior is not None and "estimate" in matrices:
+        matrices, names = omx.like_prior(matrices, names, prior)
+    omx.write(Path(path), matrices, names)
 
 
 def write_sumo_routes(
@@ -40,6 +49,13 @@ def write_sumo_routes(
 
     Periods keep the counts' clock, from the first midnight if they are dated. Without one they follow each other from
     time 0. A period lasts `period_seconds`: by default as long as the counts say, or else an hour.
+
+    Args:
+        result: A sampler's result.
+        routes: The routes that it was estimated on.
+        path: The file to write.
+        draw: The draw's number.
+        period_seconds: The length of a period.
     """
     if result.draws is None or "route_flow" not in result.draws:
         raise InputError("This result has no draws of route flows. Use a method that samples them, such as mcmc.")
@@ -72,7 +88,13 @@ def write_sumo_routes(
 
 
 def write_geojson(result: Result, network: NetworkInput, path: str | PathLike[str]) -> None:
-    """A line in longitude and latitude (RFC 7946) for each row of the link table. A link with no shape has no geometry."""
+    """A line in longitude and latitude (RFC 7946) for each row of the link table. A link with no shape has no geometry.
+
+    Args:
+        result: A result with a table of links.
+        network: The network or its path, for the coordinates.
+        path: The file to write.
+    """
     table = result.tables.get("link_flows", result.tables.get("link_times"))
     shapes = geographic_shapes(read_network(network))
     if table is None:

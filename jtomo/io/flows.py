@@ -17,6 +17,7 @@ from jtomo.io.formats.detect import NetworkInput, read_network
 from jtomo.io.reading import Input, Reading, name_of
 from jtomo.io.routes import read_prior, read_routes
 from jtomo.io.survey import read_costs, read_survey
+from jtomo.network.trip_ends import on_network
 
 
 def read_flows(
@@ -59,6 +60,8 @@ def read_flows(
                 f"There are no routes. Give {option('routes')}, or {option('network')} and a matrix as {option('prior')}."
             )
         demand = None if prior is None else read_demand(prior, reading=reading)
+        if demand is not None:
+            roads, demand = on_network(roads, demand)
         notes = [] if demand is None else demand.attrs["notes"]
         measured, _ = read_counts(counts, reading, network=roads)
         return RoadProblem(roads, measured, demand, [*notes, *reading.notes], sampled, priced)

@@ -38,6 +38,9 @@ def find_routes(
         per_pair: The most routes for a pair.
         dispersion: How strongly travellers prefer the quicker route.
         detour: The most that a route's time may be, as a multiple of the shortest.
+
+    Returns:
+        The tables `routes`, `prior` and `unrouted`.
     """
     clock = Clock()
     check_type("network", network, Network, "Read it with jtomo.read_network.")

@@ -44,6 +44,12 @@ def count_statistics(result: Result) -> pd.DataFrame:
     """For the counts that were fitted and those held out: the share with a GEH under 5 on hourly flows, and the %RMSE.
 
     A period of unknown length is taken as an hour.
+
+    Args:
+        result: A result with counts in its `link_flows`.
+
+    Returns:
+        A row for each kind of count, with its `number`, `geh_under_5` and `percent_rmse`.
     """
     counted = _counted(result)
     hourly = np.sqrt(60 / (period_minutes(result) or 60))

@@ -36,6 +36,9 @@ def check(problem: FlowProblem, *, links: Sequence[str] = (), suggestions: int =
         problem: Routes, counts and perhaps a prior, which weighs the advice on what to count next.
         links: Links whose users to list, by pair.
         suggestions: How many further counts to suggest.
+
+    Returns:
+        The tables `check_counts`, `check_routes`, `fixed_flows`, `link_pairs` and `next_counts`.
     """
     clock, routes, links = Clock(), problem.routes, id_list(links)
     if unknown := {link for link, passed in zip(links, routes.passed(links), strict=True) if not passed}:

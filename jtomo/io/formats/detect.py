@@ -69,7 +69,15 @@ def _plain_table(source: Input, schema: Schema, reading: Reading, content: bytes
 
 
 def read_network(source: NetworkInput, *, reading: Reading | None = None) -> Network:
-    """Read a TNTP net file, a GMNS folder or a SUMO net file."""
+    """Read a TNTP net file, a GMNS folder or a SUMO net file.
+
+    Args:
+        source: Its path. A `Network` is given back as it is.
+        reading: Settings for ambiguous files.
+
+    Returns:
+        A `Network`.
+    """
     if isinstance(source, Network):
         return source
     path = Path(source)
