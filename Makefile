@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: $(VENV)/.base
 	$(BIN)/jtomo demo flows
 
 test: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long"
+
+test-all: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -19,24 +19,6 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(autouse=True)
-def _compile_quickly(request, monkeypatch):
-    """Most tests spend their time compiling. Those that run for long are marked `optimised`, or `sweeps` on a lattice."""
-    sweeps = request.node.get_closest_marker("sweeps")
-    jax.config.update("jax_disable_most_optimizations", not (sweeps or request.node.get_closest_marker("optimised")))
-    if not sweeps and jax.__version_info__ < (0, 11):
-        # This JAX still has an older code generator, which is a third quicker, and slows only the lattice sweep much.
-        # It has no public switch for a single test.
-        from jax._src import compiler
-
-        def with_older_generator(*arguments, usual=compiler.get_compile_options, **keywords):
-            options = usual(*arguments, **keywords)
-            options.env_option_overrides = [*options.env_option_overrides, ("xla_cpu_use_fusion_emitters", False)]
-            return options
-
-        monkeypatch.setattr(compiler, "get_compile_options", with_older_generator)
-
-
 @pytest.fixture(autouse=True, scope="session")
 def _one_blas_thread():
     """BLAS's idle threads spin, and would starve the other worker."""

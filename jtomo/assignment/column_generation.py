@@ -82,10 +82,10 @@ class Assigner:
             paths, flows, prices, slopes = self.on_routes(paths, demand, costs, max(reached / 100, gap / margin))
             least, pairs, routes = self.shortest.search(prices, paths.least(prices) * (1 - _ROUNDING))
             total, before, rounds = flows @ prices, reached, rounds + 1
-            reached = max(1 - demand @ least / total if total > 0 else 0, np.finfo(float).eps)
+            reached = float(max(1 - demand @ least / total if total > 0 else 0, np.finfo(float).eps))
             stalled = not len(pairs) and reached >= before and rounds > 1
             if reached <= gap or stalled or rounds == MOST_ROUNDS:
-                return Assigned(paths, flows, prices, slopes, float(reached))
+                return Assigned(paths, flows, prices, slopes, reached)
             paths = Paths(
                 sparse.csr_array(sparse.vstack([paths.incidence, routes], format="csr")),
                 np.r_[paths.pair_of, pairs],

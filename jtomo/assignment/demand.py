@@ -40,7 +40,10 @@ class Demand:
         routed = np.isfinite(least)
         order = np.argsort(~routed, kind="stable")
         pairs = trips.assign(reason=np.where(routed, "", reason)).iloc[order].reset_index(drop=True)
-        warnings = [*table.attrs.get("notes", []), *unrouted_warnings(network, pairs[routed.sum() :], routed.any())]
+        warnings = [
+            *table.attrs.get("notes", []),
+            *unrouted_warnings(network, pairs[routed.sum() :], bool(routed.any())),
+        ]
         return cls(pairs, np.flatnonzero(table["flow"] > 0)[order], least[routed], warnings)
 
     @property

@@ -19,7 +19,7 @@ def logit_shares(
     choices = loading.choices
     extra = choices.extra(prices)
     least = choices.least(extra)[choices.group_of]
-    weights = jnp.exp(-dispersion * (extra - least))
+    weights = jnp.exp((least - extra) * dispersion)
     return weights / (choices.total(weights) + jnp.exp(dispersion * least))
 
 

@@ -1,7 +1,7 @@
 """`jtomo routes`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
@@ -49,8 +49,12 @@ def routes(
     session = Session(options, [network, demand], ["routes.csv", "prior.csv", "unrouted.csv"])
     roads = jtomo.read_network(network, reading=session.reading)
     trips = None if demand is None else jtomo.read_demand(demand, reading=session.reading)
-    options_of_both = {"per_pair": per_pair, "detour": detour}
-    pricing = {"period_minutes": period_minutes, "toll_weight": toll_weight, "distance_weight": distance_weight}
+    options_of_both: dict[str, Any] = {"per_pair": per_pair, "detour": detour}
+    pricing: dict[str, Any] = {
+        "period_minutes": period_minutes,
+        "toll_weight": toll_weight,
+        "distance_weight": distance_weight,
+    }
     curves = roads.delays
     has_capacities = trips is not None and curves is not None and not curves.guessed
     fault = curves.fault if has_capacities and curves is not None and assignment is None else None

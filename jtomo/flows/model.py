@@ -332,7 +332,7 @@ class FlowModel:
 
     def excess(self, scales: Scales) -> Float[np.ndarray, " class"]:
         """The prior's variance over its mean, which is 1 / the Gamma's rate: for each group, then each unseen route."""
-        if self.sizes is None:
+        if self.sizes is None or self.known_excess is None:
             return np.full(self.groups + self.unseen.sum(), 1 / scales.prior_weight)
         return 1 / scales.prior_weight + scales.prior_scatter**2 * self.sizes + self.known_excess
 

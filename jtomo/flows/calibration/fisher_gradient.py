@@ -170,9 +170,9 @@ def _estimate(of: ExactGradient, key: Array, route_means: Array, dispersion: Any
     def of_chain(flows: Float[Array, "draw group"]) -> Float[Array, " group"]:
         if dispersion is None:
             return periods * (flows.mean(axis=0) / means - 1)
-        return periods * jax.grad(lambda means: negative_binomial_terms(flows, means, dispersion).mean(axis=0).sum())(
-            means
-        )
+        return periods * jax.grad(
+            lambda means: negative_binomial_terms(flows, means, jnp.asarray(dispersion)).mean(axis=0).sum()
+        )(means)
 
     gradients = jax.vmap(of_chain, 2)(flows)
     by_route = gradients.at[:, of.group_of].get(mode="fill", fill_value=0)

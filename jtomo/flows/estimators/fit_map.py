@@ -57,16 +57,18 @@ def _fit(incidence: AnyIncidence, counts: Array, prior: Array, weight: Array, sd
     likelihood = GroupLikelihood.of_arrays(incidence, counts, sd, len(prior))
     prior = jnp.where(prior == 0, NOT_SEEN * jnp.where(prior > 0, prior, 1).min(initial=1), prior)
     flows_given = jax.vmap(conditional_flows, (None, None, 0, 0, None))
-    informative, sd = likelihood.counts, likelihood.fixed_sd
-    guessed = flows_given(incidence, prior, informative, sd, 1 / weight)
+    informative, errors = likelihood.counts, jnp.asarray(likelihood.fixed_sd)
+    guessed = flows_given(incidence, prior, informative, errors, 1 / weight)
     start = (weight * prior + guessed.sum(axis=0)) / (weight + len(guessed))
     tolerance = min(float(jnp.finfo(prior.dtype).eps) ** 0.4, _CONVERGED) * (1 + 4 * (prior.dtype != jnp.float64))
     posterior = Posterior(likelihood, weight * prior, weight + jnp.zeros_like(prior))
     means, distance = mode_of(posterior, start, tolerance, _MOST_STEPS)
 
-    flows = flows_given(incidence, means, informative, sd, 0.0)
+    flows = flows_given(incidence, means, informative, errors, 0.0)
     unmet = jnp.abs(jax.vmap(incidence.times)(flows) - counts) / jnp.sqrt(1 + counts)
-    conflict = (jnp.where(sd == 0, unmet, 0) > _CONFLICT + 100 * jnp.finfo(prior.dtype).eps * jnp.sqrt(counts)).any()
+    conflict = (
+        jnp.where(errors == 0, unmet, 0) > _CONFLICT + 100 * jnp.finfo(prior.dtype).eps * jnp.sqrt(counts)
+    ).any()
     spread = _laplace_sd(likelihood, means, flows.mean(axis=0), prior, weight)
     return MapFit(means, spread, (distance < _CONVERGED) & ~conflict)
 

@@ -18,6 +18,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float
 
+from jtomo.base.arrays import AnyArray
 from jtomo.flows.likelihood.incidence import correction
 from jtomo.flows.likelihood.normal import GroupLikelihood
 
@@ -29,8 +30,8 @@ class Posterior(NamedTuple):
     """The normal likelihood, and a Gamma prior for each group's mean."""
 
     likelihood: GroupLikelihood
-    shape: Float[Array, " group"]
-    rate: Float[Array, " group"]
+    shape: Float[AnyArray, " group"]
+    rate: Float[AnyArray, " group"]
     dispersion: ArrayLike = 0.0
     count_error: ArrayLike = 0.0
 
@@ -95,7 +96,7 @@ def climb(
         length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), means.dtype))
         return means * jnp.exp(change(length)), jnp.sqrt(jnp.abs(slope @ step)), taken + 1
 
-    start = means, jnp.full((), jnp.inf, means.dtype), 0
+    start = means, jnp.full((), jnp.inf, means.dtype), jnp.array(0)
     return lax.while_loop(lambda carry: (carry[1] > tolerance) & (carry[2] < steps), newton, start)[:2]
 
 

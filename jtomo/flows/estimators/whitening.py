@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jtomo.base.arrays import AnyArray
 from jtomo.base.linear import gram
 from jtomo.flows.estimators.empirical_bayes import HyperFit
-from jtomo.flows.likelihood.incidence import Incidence
+from jtomo.flows.likelihood.incidence import AnyIncidence
 from jtomo.flows.likelihood.linearised import Linearised
 from jtomo.flows.model import FlowModel
 
@@ -30,7 +30,7 @@ class Whitening(eqx.Module):
         shrink = np.sqrt(1 + np.maximum(gains, 0))
         return cls(scale, scale * slope, -(root @ axes) / (shrink * (1 + shrink)) @ (root @ axes).T)
 
-    def __call__(self, incidence: Incidence, white: Float[Array, " group"]) -> Float[Array, " group"]:
+    def __call__(self, incidence: AnyIncidence, white: Float[Array, " group"]) -> Float[Array, " group"]:
         through_links = incidence.transposed_times(self.core @ incidence.times(self.loading * white))
         return self.scale * (white + self.loading * through_links)
 

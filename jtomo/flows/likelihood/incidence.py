@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.scipy.linalg import solve
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
@@ -90,7 +91,7 @@ def as_incidence(matrix: Any) -> AnyIncidence:
     """A user's matrix. A large one stays sparse if its entries are known, and any other is made dense."""
     if len(np.shape(matrix)) != 2:
         raise InputError(f"The incidence has the shape {np.shape(matrix)}. Give a matrix of links by routes.")
-    known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix))
+    known = not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(matrix))
     if not sparse.issparse(matrix) and hasattr(matrix, "todense"):
         with jax.ensure_compile_time_eval() if known else nullcontext():
             matrix = matrix.todense()

@@ -100,10 +100,11 @@ class GroupLikelihood(eqx.Module):
         self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike
     ) -> tuple[Float[Array, "link link"], Float[Array, " link"]]:
         """L and a, where the biases over their prior sds are normal with the precision L Lᵀ and the mean L⁻ᵀ a."""
+        assert self.bias_sd is not None
         precisions = self._precisions(means, dispersion, count_error)
         score = jnp.einsum("tij,tj->i", precisions, jnp.nan_to_num(self.counts) - self.incidence.times(means))
         factor = self._bias_factor(precisions.sum(axis=0))
-        return factor, solve_triangular(factor, self.bias_sd * score, lower=True)
+        return factor, solve_triangular(factor, score * self.bias_sd, lower=True)
 
     def precision(
         self, means: Float[Array, " group"], dispersion: ArrayLike, count_error: ArrayLike

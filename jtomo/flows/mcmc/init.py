@@ -160,12 +160,8 @@ def build(
 
     def start(chains: int) -> FlowState:
         own = superchain_of(chains)
-        floats = (part[own].T.astype(real) for part in (log_means, effects, log_scales[:, used]))
-        return FlowState(
-            flat[own].T.astype(whole),
-            *floats,
-            np.zeros(chains, np.int32),
-            None if biases is None else biases.repeat(chains, 1),
-        )  # pyright: ignore
+        means, growth, scaled = (part[own].T.astype(real) for part in (log_means, effects, log_scales[:, used]))
+        biased = None if biases is None else biases.repeat(chains, 1)
+        return FlowState(flat[own].T.astype(whole), means, growth, scaled, np.zeros(chains, np.int32), biased)  # pyright: ignore
 
     return sampler, start

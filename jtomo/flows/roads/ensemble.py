@@ -113,7 +113,7 @@ def _substitution(
     members = members[:_MOST_COMPARED]
     drivers = [_one_route_each(paths, generator) for paths in members]
     codes, trips, detours = [], [], []
-    for this, other in enumerate(np.roll(np.arange(len(members)), 1)):
+    for this, other in zip(range(len(members)), range(-1, len(members) - 1), strict=True):
         difference = (members[this].codes[drivers[this]] - members[other].codes[drivers[other]]).view(np.int64)
         pairs = np.flatnonzero(difference)
         distinct, example, detour_of = np.unique(np.abs(difference[pairs]), return_index=True, return_inverse=True)
