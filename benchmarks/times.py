@@ -65,11 +65,42 @@ def tollgates() -> None:
     truth = pd.read_csv(folder / "truth.csv", dtype={"link": str})[["link", "mean"]]
     rows = []
     laws = [{}, {"distribution": "lognormal"}]
-    for options in [*laws, *(law | {"method": "split"} for law in laws), {"robust": True}]:
+    for options in [
+        *laws,
+        {"scatter": False},
+        {"delays": "turns"},
+        *(law | {"method": "split"} for law in laws),
+        {"robust": True},
+    ]:
         links = estimate(problem, **options)["link_times"].merge(truth)
         flagged = " ".join(sorted(links.query("not identified")["link"]))
         rows.append({"options": options, **_scores(links.query("identified")), "flagged": flagged})
     common.show("Tollgates: real link times", rows)
+
+
+def underground(
+    choices: tuple[dict, ...] = ({"scatter": False}, {}, {"delays": "turns"}, {"delays": "ends,turns"}),
+) -> None:
+    """Pairs that no trip joins. Their true means are of samples, whose error widens the intervals here."""
+    if (folder := common.data("public/underground")) is None:
+        return
+    problem = jtomo.read_times(folder / "routes.csv", folder / "trips.csv")
+    truth = pd.read_csv(folder / "truth.csv").eval("error = sd / trips ** 0.5")[["route", "mean", "error"]]
+    rows = []
+    for options in choices:
+        began = time.process_time()
+        result = estimate(problem, **options)
+        seconds = time.process_time() - began
+        routes = result["route_times"].merge(truth).dropna(subset="estimate")
+        errors = routes["estimate"] - routes["mean"]
+        reach = np.hypot(routes["upper"] - routes["estimate"], 1.96 * routes["error"])
+        scores = {
+            "answered, %": 100 * len(routes) / len(truth),
+            "RMSE, minutes": np.sqrt((errors**2).mean()),
+            "95% intervals cover, %": 100 * (errors.abs() <= reach).mean(),
+        }
+        rows.append({"options": options, **scores, "converged": result.converged, "CPU seconds": seconds})
+    common.show("London Underground: unseen pairs", rows)
 
 
 def scale() -> None:
@@ -114,7 +145,7 @@ def _scores(links: pd.DataFrame) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, coverage, tollgates, scale, city)}
+    parts = {part.__name__: part for part in (speed, coverage, tollgates, underground, scale, city)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all but city")
     chosen = parser.parse_args().parts or list(parts)[:-1]

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import optimize, stats
 
 import jtomo
 from experiments.common import Experiment
@@ -24,6 +25,13 @@ TABLE_4 = {
     40: (6.64, 5.97, 5.93),
     60: (4.53, 4.32, 3.44),
     80: (2.43, 2.40, 2.33),
+}
+TABLE_4_MODIFIED = {
+    10: (16.14, 13.93, 10.14),
+    20: (13.69, 12.77, 8.33),
+    40: (13.63, 12.46, 8.19),
+    60: (10.44, 10.15, 7.57),
+    80: (6.27, 6.19, 5.06),
 }
 TABLE_6 = {"mean": 4.68, "sd": 12.16}
 TABLE_9 = {"mean": 2.74, "sd": 14.25, "mu": 0.75, "sigma": 13.95}
@@ -53,7 +61,7 @@ class Study:
 
     def fits(self, case: Case, samples: int, distribution: str = "normal", **options: str) -> list[jtomo.Result]:
         problems = (case.simulate(self.rng, distribution) for _ in range(self.experiment.size(samples, 2)))
-        return [estimate(problem, distribution=distribution, **options) for problem in problems]
+        return [estimate(problem, distribution=distribution, scatter=False, **options) for problem in problems]
 
     def compare(self, title: str, case: Case, results: list[jtomo.Result], published: dict[str, float]) -> None:
         ours = errors(case, results)[list(published)]
@@ -82,7 +90,7 @@ def unknown_routes(study: Study) -> None:
 
 
 def value_of_longer_trips(study: Study) -> None:
-    """Table 4's basic setting. Its modified setting has a bias whose size the paper does not give."""
+    """Table 4's basic setting."""
     rows = {}
     for single, published in TABLE_4.items():
         case = nine_links(single)
@@ -92,6 +100,37 @@ def value_of_longer_trips(study: Study) -> None:
         rows[single] = [*published, alone, *ours]
     columns = pd.MultiIndex.from_product([["paper", "ours"], ["single links", "labelled", "all"]])
     study.experiment.show("Table 4, MAPE of means by trips on each link", pd.DataFrame(rows, index=columns).T)
+
+
+def biased_single_links(study: Study, samples: int = 50) -> None:
+    """Table 4's modified setting: twice the labelled longer trips, and single-link trips that are biased.
+
+    The paper does not give the bias. Here each link's is up or down at random, by the share of its mean at which plain
+    averages err as the paper's do. So the first column is matched, and the others are the test.
+    """
+    rows = {}
+    for single, published in TABLE_4_MODIFIED.items():
+        cases = nine_links(single, 100, unknown=False), nine_links(single, 100)
+        bias = _bias_for(published[0] / 100, cases[0].spreads / cases[0].means / np.sqrt(single))
+        ours = []
+        for case, scatter in ((cases[0], False), (cases[1], False), (cases[1], True)):
+            results = [estimate(_biased(case, bias, study.rng), scatter=scatter) for _ in range(samples)]
+            ours.append(errors(case, results)["mean"].mean())
+        rows[single] = [*published, 100 * bias, *ours]
+    paper = [("paper", name) for name in ("single links", "labelled", "all")]
+    columns = pd.MultiIndex.from_tuples(paper + [("ours", name) for name in ("bias", "labelled", "all", "scatter")])
+    study.experiment.show("Table 4, modified setting, MAPE of means", pd.DataFrame(rows, index=columns).T)
+
+
+def _bias_for(error: float, noise: np.ndarray) -> float:
+    return optimize.brentq(lambda bias: stats.foldnorm.mean(bias / noise, scale=noise).mean() - error, 0, 1)
+
+
+def _biased(case: Case, bias: float, rng: np.random.Generator) -> jtomo.times.TimeProblem:
+    problem = case.simulate(rng)
+    shifts = problem.crossings @ (bias * case.means * rng.choice([-1, 1], len(case.means)))
+    shifts *= problem.crossings.sum(axis=1) == 1
+    return replace(problem, durations=np.abs(problem.durations + (problem.route_of >= 0) * shifts[problem.route_of]))
 
 
 def lognormal_splitting(study: Study) -> None:
@@ -156,7 +195,7 @@ def large_network(study: Study) -> None:
 
 def main(experiment: Experiment) -> None:
     study = Study(experiment)
-    large = [] if experiment.small else [value_of_longer_trips, large_network]
+    large = [] if experiment.small else [value_of_longer_trips, large_network, biased_single_links]
     for part in (unknown_routes, lognormal_splitting, both_methods, *large):
         part(study)
     figure = Figure(figsize=(4 * len(study.climbs), 3.2), layout="constrained")

@@ -41,7 +41,10 @@ def largest_changes(result: Result, rows: int) -> pd.DataFrame:
 
 
 def shown_tables(result: Result, rows: int) -> list[tuple[str, pd.DataFrame]]:
-    """The main table and, for a scheme, its largest changes, each with a title."""
+    """The main table and, for a scheme, its largest changes, each with a title. Travel times add their delays."""
+    if len(delays := result.tables.get("delays", pd.DataFrame())):
+        title = "Delays" + f", the {rows} longest of {len(delays):,}" * (len(delays) > rows)
+        return [main_table(result, rows), (title, delays.head(rows))]
     if "link_changes" not in result.tables:
         return [main_table(result, rows)]
     links, clear = len(result["link_changes"]), len(clear_changes(result))

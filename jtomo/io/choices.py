@@ -7,7 +7,7 @@ from jtomo.base.errors import InputError, option
 
 Choices: TypeAlias = str | Iterable[str] | Mapping[str, Any]
 
-_TABLES = "counts routes prior demand totals costs survey lengths lags scheme trips links nodes"
+_TABLES = "counts routes prior demand totals costs survey lengths lags scheme trips reads links nodes"
 _SHAPES = {"column": "NAME=HEADER", "where": "HEADER=VALUE"}
 
 

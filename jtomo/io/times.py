@@ -6,45 +6,85 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jtomo.base.errors import listing, option
+from jtomo.base.errors import InputError, counted, option
 from jtomo.base.routes import Routes
 from jtomo.io.inputs import read_input
 from jtomo.io.reading import Input, Reading
 from jtomo.io.routes import read_routes
 from jtomo.io.tables.schema import Schema
 from jtomo.io.tables.table import Table
-from jtomo.io.times_durations import Fault, read_durations
+from jtomo.io.times_durations import Fault, numbers_of, read_durations, valid_rows
+from jtomo.io.times_network import routes_on
+from jtomo.io.times_reads import READS, match_reads
+from jtomo.network.graph import Network
 from jtomo.times.problem import TimeProblem
 
 TRIPS = Schema(
     "trips",
     [("origin", "destination", "entry", "exit"), ("origin", "destination", "duration")],
-    optional=("route", "entry", "duration"),
+    optional=("route", "entry", "duration", "vehicles"),
+    synonyms={"vehicles": "matches matched n_vehicles vehicle_count sample_size samples observations"},
 )
 
 
 def read_times(
-    routes: Input | Routes,
-    trips: Input,
+    routes: Input | Routes | Network,
+    trips: Input | None = None,
     *,
+    reads: Input | None = None,
     skip_invalid: bool = False,
     allow_zero: bool = True,
+    per_pair: int = 1,
+    max_gap: float = 120.0,
     reading: Reading | None = None,
 ) -> TimeProblem:
     """Read the inputs of `jtomo.times.estimate`, each from a path or a DataFrame.
 
-    `skip_invalid` drops and counts the trips that would otherwise be refused. Without `allow_zero`, that includes
-    trips that take no time, which log-normal link times cannot explain.
+    Args:
+        routes: The candidate routes, or a network from `jtomo.read_network` on which to find them.
+        trips: `origin, destination, [route], [vehicles]`, and `entry, exit` or `duration`.
+        reads: Sightings `vehicle, place, time` in place of `trips`, which are matched into trips.
+        skip_invalid: Drop and count the rows that would otherwise be refused.
+        allow_zero: Whether a trip may take no time, which log-normal link times cannot explain. Between stamps that
+            are rounded to the minute it always may.
+        per_pair: The most routes to find for a pair on a network.
+        max_gap: The most minutes between two sightings of one journey.
+        reading: Settings that settle an ambiguous file.
+
+    Returns:
+        The problem, which holds no vehicle's or card's id.
     """
     reading = replace(reading or Reading())
-    routes = read_routes(routes, reading)
-    table = read_input(trips, TRIPS, reading)
+    if not isinstance(routes, Network):
+        routes = read_routes(routes, reading)
+    if trips is not None and reads is None:
+        table = _trips_or_reads(trips, reading)
+    elif reads is not None and trips is None:
+        table = read_input(reads, READS, reading)
+    else:
+        raise InputError(f"Give either {option('trips')} or {option('reads')}.")
+    if "place" in table:
+        return match_reads(
+            table, routes, skip_invalid=skip_invalid, allow_zero=allow_zero, per_pair=per_pair, max_gap=max_gap
+        )
+    if isinstance(routes, Network):
+        routes = routes_on(routes, table, table.ids("origin", False), table.ids("destination", False), per_pair)
     route_of, pair_of, faults = _place(table, routes)
     durations = read_durations(table)
     instant = Fault(
-        (durations.values == 0) & (not allow_zero), "the trip takes no time", "Correct it, or use normal times"
+        (durations.values == 0) & (not allow_zero and durations.resolution is None),
+        "the trip takes no time",
+        "Correct it, or use normal times",
     )
-    valid = _valid(table, [*faults, *durations.faults, instant], skip_invalid)
+    faults += [*durations.faults, instant]
+    vehicles = None
+    if "vehicles" in table:
+        vehicles, found = _vehicles(table, (route_of < 0) & (np.bincount(routes.pair_of)[pair_of] > 1))
+        faults = [fault._replace(where=fault.where & (vehicles != 0)) for fault in (*faults, *found)]
+    valid = valid_rows(table, faults, skip_invalid)
+    skipped = int((~valid).sum())
+    if vehicles is not None:
+        valid &= vehicles != 0
     return TimeProblem(
         routes,
         durations.values[valid],
@@ -53,9 +93,33 @@ def read_times(
         table.cells.index.to_numpy()[valid],
         None if durations.hours is None else durations.hours[valid],
         table.name,
-        int((~valid).sum()),
+        skipped,
         reading.notes,
+        None if vehicles is None or (vehicles[valid] == 1).all() else vehicles[valid],
+        durations.resolution,
     )
+
+
+def _trips_or_reads(source: Input, reading: Reading) -> Table:
+    try:
+        return read_input(source, TRIPS, reading)
+    except InputError as error:
+        try:
+            return read_input(source, READS, reading)
+        except InputError:
+            raise error from None
+
+
+def _vehicles(table: Table, open_route: Bool[np.ndarray, " row"]) -> tuple[np.ndarray, list[Fault]]:
+    """An empty cell is one vehicle. A row of none, as a feed writes for a quiet hour, says nothing."""
+    cells = table.cells["vehicles"]
+    vehicles = np.where(cells.isna() | (cells == ""), 1, numbers_of(table, "vehicles"))
+    if empty := int((vehicles == 0).sum()):
+        table.reading.notes.append(f"{table.name}: left out {counted(empty, 'row')} of no vehicles.")
+    return vehicles, [
+        Fault(~((vehicles >= 1) & np.isfinite(vehicles)), "the vehicles are not a number from 1 up", "Correct it"),
+        Fault((vehicles > 1) & open_route, "the row is an average, and its pair has several routes", "Name its route"),
+    ]
 
 
 def _place(table: Table, routes: Routes) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"], list[Fault]]:
@@ -80,28 +144,3 @@ def _place(table: Table, routes: Routes) -> tuple[Int[np.ndarray, " row"], Int[n
         Fault(pair_of < 0, f"no route joins {ends}", "Correct the ids, or add a route for that pair"),
     ]
     return route_of, pair_of, faults
-
-
-def _valid(table: Table, faults: list[Fault], skip_invalid: bool) -> Bool[np.ndarray, " row"]:
-    """The rows without a fault. Each other row is put down to its first."""
-    valid, found = np.ones(len(table), bool), []
-    for fault in faults:
-        if (where := fault.where & valid).any():
-            values = {name: repr(str(value)[:60]) for name, value in table.cells.iloc[where.argmax()].items()}
-            found.append(fault._replace(where=where, cause=fault.cause.format(**values)))
-            valid &= ~where
-    if not found:
-        return valid
-    causes = [f"row {listing(table.cells.index[fault.where], 5)} ({fault.cause})" for fault in found]
-    if not (skip_invalid and valid.any()):
-        others = f" Also invalid: {'; '.join(causes[1:])}." if causes[1:] else ""
-        skipping = (
-            f" {option('skip_invalid', True)} drops such rows, here {(~valid).sum():,}."
-            if valid.any()
-            else " No row is valid."
-        )
-        raise table.error(found[0].where, f"{found[0].cause}. {found[0].remedy}.{others}{skipping}")
-    table.reading.notes.append(
-        f"{table.name}: skipped {(~valid).sum():,} invalid of {len(table):,} rows: {'; '.join(causes)}."
-    )
-    return valid

@@ -1,6 +1,7 @@
 """One call for the whole job."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 
 from jtomo.base.errors import InputError, check_choice, check_type, listing, option
 from jtomo.base.result import Result
-from jtomo.base.tables import Estimates, parameter_table
+from jtomo.base.tables import Estimates, parameter_table, table
 from jtomo.chains import Outcome, Sampling, Task, memory
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed
+from jtomo.times.delays import KEYS, Delays, chosen_delays
 from jtomo.times.intervals import Uncertainty, profile
 from jtomo.times.mixture.information import invert_information
 from jtomo.times.mixture.multistart import Fitter, MixtureFit
@@ -19,12 +21,14 @@ from jtomo.times.mixture.route_selection import identify
 from jtomo.times.model import TimeDistribution
 from jtomo.times.outliers import outlier_table
 from jtomo.times.problem import TimeProblem
+from jtomo.times.scatter import Refit
 from jtomo.times.tables import Report
 from jtomo.times.trip_splitting import split_trips
 
 
 class _PeriodFit(NamedTuple):
     fit: MixtureFit
+    refit: Refit | None
     tables: dict[str, pd.DataFrame]
     warnings: dict[str, str]
     converged: bool
@@ -39,6 +43,8 @@ def estimate(
     distribution: str = "normal",
     interval: str = "fisher",
     robust: bool = False,
+    scatter: bool = True,
+    delays: str | Sequence[str] | None = None,
     time_of_day: Sequence[float] | Literal["hourly"] | None = None,
     level: float = 0.95,
     sampling: Sampling | None = None,
@@ -52,13 +58,16 @@ def estimate(
         distribution: `normal` or `lognormal` link times.
         interval: `fisher` for the observed information, or `profile` for the links' profile likelihood.
         robust: Discount the trips that look like stops or errors.
+        scatter: Learn how far each route's mean lies from the sum of its links. `False` is the paper's model.
+        delays: `ends`, `turns` or both: shrunken times for each origin and destination, and each pair of links in a row.
         time_of_day: The hours at which periods of the day begin, such as `[7, 10, 16, 19]`, or `hourly`. Each
             gets its own fit too.
         level: The probability in each interval.
         sampling: `chains` is the number of starts, and `max_seconds` the time allowed.
 
     Returns:
-        A result with `link_times`, `route_times`, `link_sums`, `outliers`, `parameters` and `iterations`.
+        A result with `link_times`, `route_times`, `link_sums`, `outliers`, `parameters` and `iterations`, and
+        `delays` if they were asked for.
     """
     check_type("problem", problem, TimeProblem, "Make one with jtomo.read_times.")
     check_choice("method", method, ("mixture", "hard", "split"))
@@ -72,21 +81,27 @@ def estimate(
         distribution=distribution,
         interval=interval,
         robust=robust,
+        scatter=scatter,
+        delays=chosen_delays(delays),
         time_of_day=hours,
         level=level,
     )
     law = TimeDistribution(distribution, robust)
+    problem = law.off_zero(problem)
     law.check(problem)
+    _check_options(problem, task)
     if not len(problem):
         raise InputError(f"{problem.source}: there are no trips. Add some.")
-    _check_memory(len(problem.routes.links))
+    terms = Delays.of(problem.routes, task.options["delays"] or ())
+    _check_memory(len(problem.routes.links), len(terms.terms))
     periods = {} if hours is None else _periods(problem, hours)
     fitter = Fitter(task, [problem], law)
-    ((fit, tables, overall, converged),) = _fit_periods(fitter)
+    ((fit, refit, tables, overall, converged),) = _fit_periods(fitter, terms)
     warnings = list(overall.values())
-    tables["outliers"] = odd = outlier_table(fit)
+    tables["outliers"] = odd = outlier_table(fit, refit)
     if len(odd):
         advice = "They were discounted." if robust else f"They count in full: {option('robust', True)} discounts them."
+        advice = advice if problem.vehicles is None else "They count by their vehicles."
         warnings.append(
             f"{len(odd):,} of {len(problem):,} trips look like stops or errors (see outliers): "
             f"{problem.source}, row {listing(odd['row'], 5)}. {advice}"
@@ -95,8 +110,8 @@ def estimate(
         warnings.append(f"No trip began in the period {listing(empty)}, which is left out.")
     if periods := {name: trips for name, trips in periods.items() if len(trips)}:
         batch = Fitter(task, list(periods.values()), law)
-        parts = dict(zip(periods, _fit_periods(batch), strict=True))
-        for name in ("link_times", "route_times", "link_sums"):
+        parts = dict(zip(periods, _fit_periods(batch, terms), strict=True))
+        for name in ("link_times", "route_times", "link_sums", "parameters", *["delays"] * ("delays" in tables)):
             frames = pd.concat({period: part.tables[name] for period, part in parts.items()}, names=["period"])
             tables[f"{name}_by_period"] = frames.reset_index("period").reset_index(drop=True)
         warnings += _period_warnings(parts, overall)
@@ -109,26 +124,48 @@ def estimate(
         "log_likelihood": float(tables["iterations"]["log_likelihood"].iloc[-1]),
         "chains": fitter.starts,
         "starts_at_best": fit.starts_at_best,
+        **(problem.matching or {}),
     }
     return task.result(Outcome(tables, converged, [*problem.notes, *warnings], details))
 
 
-def _fit_periods(fitter: Fitter) -> Iterator[_PeriodFit]:
+def _check_options(problem: TimeProblem, task: Task) -> None:
+    method = task.options["method"]
+    if task.options["delays"] and method != "mixture":
+        raise InputError(f"{option('method', method)} has no place for delays. Use {option('method', 'mixture')}.")
+    if problem.vehicles is not None and (task.options["robust"] or method != "mixture"):
+        chosen = option("robust", True) if task.options["robust"] else option("method", method)
+        raise InputError(f"{problem.source}: {chosen} is for single trips, and these rows are averages. Leave it out.")
+
+
+def _fit_periods(fitter: Fitter, delays: Delays) -> Iterator[_PeriodFit]:
     method, interval, level = (fitter.task.options[name] for name in ("method", "interval", "level"))
     fits = fitter.fit()
     for period, (fit, assigned) in enumerate(zip(fits, fitter.harden(fits) if method == "hard" else fits, strict=True)):
         covariance, share_scores = invert_information(fit)
         known = identify(fitter, period, fit, share_scores)
         uncertainty = Uncertainty.of(fit, known, covariance)
-        reaches = profile(fitter, period, fit, uncertainty, known.links, level) if interval == "profile" else None
+        refit = Refit.of(fit, known, uncertainty.leverage, delays, fitter.task)
+        if refit is not None:
+            uncertainty = replace(uncertainty, covariance=covariance, misfit=1.0)
+        profiled = interval == "profile" and refit is None
+        reaches = profile(fitter, period, fit, uncertainty, known.links, level) if profiled else None
         split = split_trips(fit, fitter.task) if method == "split" else None
-        report = Report(fit, known, uncertainty, level, (split or assigned).links, assigned, reaches)
+        links = (refit or fit).links if method == "mixture" else (split or assigned).links
+        report = Report(fit, known, uncertainty, level, links, assigned, reaches, refit, interval)
         tables = report.tables()
         warnings = report.warnings()
         trace = (split or assigned).trace
-        tables["parameters"] = parameter_table({"misfit": Estimates(uncertainty.misfit)})
+        parameters = {"misfit": uncertainty.misfit, "scatter": 0.0} | (refit.parameters if refit else {})
+        tables["parameters"] = parameter_table({name: Estimates(value) for name, value in parameters.items()})
+        if fitter.task.options["delays"]:
+            none = table(Estimates(np.zeros(0)), term=delays.terms[KEYS][:0]).assign(trips=0.0)
+            tables["delays"] = refit.delays if refit else none
+            if tables["delays"].empty:
+                warnings["delays"] = "The routes taken cannot tell delays from link times, so the links hold them."
         tables["iterations"] = pd.DataFrame({"iteration": np.arange(len(trace)), "log_likelihood": trace})
         converged = bool(fit.best.converged and assigned.best.converged and (split is None or split.converged))
+        converged &= refit is None or refit.converged
         if split is not None:
             routes = fit.problem.routes
             ids = {"route": np.array(routes.ids)[split.route], "link": np.array(routes.links)[split.link]}
@@ -146,7 +183,7 @@ def _fit_periods(fitter: Fitter) -> Iterator[_PeriodFit]:
                 else f"Try more starts with {option('chains')}."
             )
             warnings["stopped"] = f"The fit stopped short of a maximum. {remedy}"
-        yield _PeriodFit(fit, tables, warnings, converged)
+        yield _PeriodFit(fit, refit, tables, warnings, converged)
 
 
 def _period_warnings(parts: dict[str, _PeriodFit], overall: dict[str, str]) -> Iterator[str]:
@@ -158,10 +195,15 @@ def _period_warnings(parts: dict[str, _PeriodFit], overall: dict[str, str]) -> I
             yield f"{periods[0]}: {texts[periods[0]]}{others}"
 
 
-def _check_memory(links: int) -> None:
+def _check_memory(links: int, delays: int) -> None:
     """Intervals invert a dense matrix with a row for each link's mean and variance, and need three of its size."""
     needed = 3 * 8 * (2 * links) ** 2
     free = memory.available()
+    if needed <= free < (with_delays := 6 * 8 * (links + delays) ** 2) and delays:
+        raise InputError(
+            f"{links:,} links and {delays:,} delays need about {with_delays / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB is free. Leave out {option('delays')}, or split the network."
+        )
     if needed > free:
         raise InputError(
             f"{links:,} links need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "

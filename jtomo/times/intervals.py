@@ -26,6 +26,7 @@ class Uncertainty:
     trips: Float[np.ndarray, " link"]
     freedom: Float[np.ndarray, " link"]
     misfit: float
+    leverage: Float[np.ndarray, " route"]
 
     @classmethod
     def of(cls, fit: MixtureFit, known: Identification, covariance: Float[np.ndarray, "link link"]) -> Self:
@@ -38,7 +39,7 @@ class Uncertainty:
         surplus = known.used.sum() - (known.blind.shape[0] - known.blind.shape[1])
         chi_square = (residuals**2 / np.maximum(trips, 1e-9) / fit.law.parameters(*moments)[1])[known.used].sum()
         misfit = chi_square / surplus if surplus > 0 and special.chdtrc(surplus, chi_square) < _MISFIT_LEVEL else 1.0
-        return cls(covariance * misfit, np.maximum(crossed @ trips, 1), freedom, float(misfit))
+        return cls(covariance * misfit, np.maximum(crossed @ trips, 1), freedom, float(misfit), leverage)
 
     def of_sums(
         self, sums: sparse.csr_array, level: float

@@ -1,6 +1,6 @@
 """The law of the time along a route."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,12 @@ class TimeDistribution:
         if self.logarithmic:
             remedy = f"Remove the row, or use {option('distribution', 'normal')}."
             problem.refuse(problem.durations == 0, f"a log-normal trip cannot take no time. {remedy}")
+
+    def off_zero(self, problem: TimeProblem) -> TimeProblem:
+        """A trip between equal rounded stamps took a third of their step on average, which has a logarithm."""
+        if not (self.logarithmic and problem.resolution):
+            return problem
+        return replace(problem, durations=np.maximum(problem.durations, problem.resolution / 3))
 
     def gaussian(self, durations: Any) -> Any:
         """Durations on the scale where a route's are Gaussian."""

@@ -1,6 +1,6 @@
 """The data of the travel-time job."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +16,7 @@ from jtomo.base.routes import Routes
 from jtomo.base.source import error_at
 
 LONGEST = 1e12
+_BY_TRIP = "durations", "route_of", "pair_of", "rows", "hours", "vehicles"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,9 @@ class TimeProblem:
         hours: The hour of the day at which each trip began, from 0 to 24, if known.
         skipped: How many invalid rows were left out.
         notes: Warnings from reading the data, which every result repeats.
+        vehicles: How many vehicles each duration is the mean of, if not one.
+        resolution: The step to which entry and exit stamps were rounded, where it is coarse.
+        matching: For trips matched from sightings, how many were read and set aside.
     """
 
     routes: Routes
@@ -44,9 +48,12 @@ class TimeProblem:
     source: str = "trips"
     skipped: int = 0
     notes: Sequence[str] = ()
+    vehicles: Float[np.ndarray, " trip"] | None = None
+    resolution: float | None = None
+    matching: Mapping[str, int] | None = None
 
     def __post_init__(self) -> None:
-        columns = [self.durations, self.route_of, self.pair_of, self.rows, *[self.hours] * (self.hours is not None)]
+        columns = self._by_trip().values()
         if any(np.shape(column) != (self.durations.size,) for column in columns):
             raise InputError("Trips need one duration, one route and one pair each, in arrays of one length.")
         self.refuse(~((self.durations >= 0) & (self.durations <= LONGEST)), f"give a duration of 0 to {LONGEST:g}.")
@@ -59,6 +66,9 @@ class TimeProblem:
             (self.route_of >= 0) & (self.routes.pair_of[self.route_of] != self.pair_of),
             "the route does not join the trip's ends. Correct the route or the pair.",
         )
+        if self.vehicles is not None:
+            self.refuse(~((self.vehicles >= 1) & np.isfinite(self.vehicles)), "give a number of vehicles from 1 up.")
+            self.refuse((self.vehicles > 1) & (self.certain_route < 0), "an average needs its route. Name it.")
 
     def __len__(self) -> int:
         return len(self.durations)
@@ -92,8 +102,15 @@ class TimeProblem:
             raise error_at(self.source, self.rows[where].tolist(), message)
 
     def only(self, wanted: Bool[np.ndarray, " trip"]) -> Self:
-        names = ["durations", "route_of", "pair_of", "rows", *["hours"] * (self.hours is not None)]
-        return replace(self, **{name: getattr(self, name)[wanted] for name in names})
+        return replace(self, **{name: column[wanted] for name, column in self._by_trip().items()})
+
+    def _by_trip(self) -> dict[str, Any]:
+        return {name: column for name in _BY_TRIP if (column := getattr(self, name)) is not None}
+
+    @property
+    def rounding_variance(self) -> float:
+        """What rounding adds to a duration's variance: a twelfth of the squared step for each of two stamps."""
+        return (self.resolution or 0) ** 2 / 6
 
     @cached_property
     def crossings(self) -> sparse.csr_array:
@@ -127,4 +144,4 @@ class TimeProblem:
         return np.bincount(self.pair_of[self.certain_route < 0], minlength=len(self.candidates))[self.routes.pair_of]
 
 
-register(TimeProblem, leaves=("durations", "route_of", "pair_of", "rows", "hours"))
+register(TimeProblem, leaves=_BY_TRIP)

@@ -10,25 +10,38 @@ from scipy import special
 
 from jtomo.base.errors import InputError, listing
 from jtomo.base.result import Result
+from jtomo.times.delays import KEYS, terms_along
 from jtomo.times.groups import Groups
 from jtomo.times.model import STRAY_SHARE, TimeDistribution
 from jtomo.times.problem import TimeProblem
 
 
-def route_distribution(result: Result, links: str | Sequence[str], period: str | None = None) -> Any:
+def route_distribution(
+    result: Result,
+    links: str | Sequence[str],
+    period: str | None = None,
+    *,
+    origin: str | None = None,
+    destination: str | None = None,
+) -> Any:
     """The travel time along any links, as a frozen SciPy distribution: `ppf` gives its percentiles.
+
+    The route is taken as a new one: its mean includes the delays on the way, and its variance the routes' scatter.
 
     Args:
         result: From `estimate`.
         links: A list of ids, or ids separated by spaces. It may cross inseparable links where their sum is known.
         period: A period of a fit by time of day. By default, the whole day.
+        origin: Where the route begins, for a fit with delays at the ends. By default, a typical origin.
+        destination: Where it ends, likewise.
 
     Returns:
         A normal or log-normal distribution, as was fitted.
     """
     from scipy import stats  # Slow to import, and the command never needs it.
 
-    crossed = Counter(links.split() if isinstance(links, str) else map(str, links))
+    path = links.split() if isinstance(links, str) else list(map(str, links))
+    crossed = Counter(path)
     singles, sums = (_of_period(result, name, period) for name in ("link_times", "link_sums"))
     if (missing := set(crossed) - set(singles["link"])) or not crossed:
         raise InputError(f"The result has no link {listing(sorted(missing)) if crossed else 'named'}. Check the ids.")
@@ -45,7 +58,15 @@ def route_distribution(result: Result, links: str | Sequence[str], period: str |
     terms = pd.concat([singles[known], sums])
     factors = np.r_[times[known], multiples]
     law = _law(result)
-    centre, variance = law.parameters(factors @ terms["estimate"].to_numpy(), factors @ terms["spread"].to_numpy() ** 2)
+    mean, variance = factors @ terms["estimate"].to_numpy(), factors @ terms["spread"].to_numpy() ** 2
+    if "scatter" in result.summary["options"]:
+        learned = _of_period(result, "parameters", period).set_index("parameter")["estimate"]
+        variance += learned.get("scatter_constant", 0) + learned.get("scatter_slope", 0) * max(mean, 0)
+    if kinds := result.summary["options"].get("delays"):
+        delays = _of_period(result, "delays", period)
+        delay_of = dict(zip(delays[KEYS].fillna("").itertuples(False, None), delays["estimate"], strict=True))
+        mean += sum(delay_of.get(term, 0) for term in terms_along(path, origin, destination, kinds))
+    centre, variance = law.parameters(mean, variance)
     return (
         stats.lognorm(np.sqrt(variance), scale=np.exp(centre))
         if law.logarithmic
@@ -71,11 +92,13 @@ def route_probabilities(problem: TimeProblem, result: Result) -> pd.DataFrame:
     hard = result.summary["method"] == "hard"
     if routes["route"].tolist() != list(problem.routes.ids):
         raise InputError("The result is for other routes. Give the routes that it was estimated from.")
-    groups = Groups.unknown(problem)
+    groups = Groups.unknown(law.off_zero(problem))
     certain = np.flatnonzero(problem.certain_route >= 0)
     candidates = groups.routes[groups.group_of]
     values = law.gaussian(groups.durations)
-    moments = law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
+    moments = law.parameters(
+        routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2 + problem.rounding_variance
+    )
     centre, variance = (part[candidates] for part in moments)
     shares = np.where(candidates >= 0, routes["share"].to_numpy()[candidates], 0)
     timed = (candidates >= 0) & (variance > 0)

@@ -13,6 +13,7 @@ from jtomo.base.tables import Estimates, table
 from jtomo.times.identifiability import Identification
 from jtomo.times.intervals import Uncertainty
 from jtomo.times.mixture.multistart import MixtureFit
+from jtomo.times.scatter import Refit, Times
 
 PERCENTILES = (5, 50, 85, 95)
 _WARNINGS = {
@@ -26,6 +27,9 @@ _WARNINGS = {
     "profile": "The profile interval of link {} was not found, so the observed information gives it.",
     "misfit": "The routes' mean times are not sums of the same link times, beyond chance: traffic may differ by turn "
     "or by hour. Intervals are {} times as wide to allow for it.",
+    "scatter": "The routes' mean times are not sums of the same link times: a typical route is off by {} (sd). "
+    "Estimates and intervals allow for it.",
+    "refitted": "The profile likelihood is of exact sums of single trips, so the observed information gives intervals.",
     "starts": "Only one of {} starts reached the best fit, so a better one may exist. Try more with {chains}.",
 }
 
@@ -41,14 +45,19 @@ class Report:
     links: Float[np.ndarray, "link 2"]
     assigned: MixtureFit
     profile: Float[np.ndarray, "2 link"] | None = None
+    refit: Refit | None = None
+    interval: str = "fisher"
 
     def tables(self) -> dict[str, pd.DataFrame]:
         problem, names = self.fit.problem, self.fit.problem.routes.links
         each = sparse.eye_array(len(names), format="csr")
         links = self._times(each, self.known.links, self.profile, link=names)
-        routes = self._times(problem.crossings, self.known.determines(problem.crossings), route=problem.routes.ids)
+        own = None if self.refit is None else self.refit.routes
+        routes = self._times(
+            problem.crossings, self.known.determines(problem.crossings), None, own, route=problem.routes.ids
+        )
         sums = self._times(self._sums, np.ones(len(self._sum_names), bool), links=pd.Series(self._sum_names, dtype=str))
-        trips = self.assigned.sums[0]
+        trips = self.assigned.sums[0] if self.refit is None or problem.vehicles is None else self.refit.vehicles
         routes.insert(routes.columns.get_loc("spread") + 1, "share", self._shares())
         return {
             "link_times": links.assign(trips=(problem.crossings.T @ trips).round(2)),
@@ -61,6 +70,10 @@ class Report:
         routes, known, misfit = self.fit.problem.routes, self.known, self.uncertainty.misfit
         links = np.array(routes.links, object)
         floored = self.fit.at_floor & known.links[:, None]
+        scatter = 0
+        if self.refit is not None:
+            floored = (self.refit.links < self.fit.least * [1e3, 1.01]) & known.links[:, None]
+            scatter = self.refit.parameters["scatter"]
         rivals = np.abs(self._rivals - self.fit.links[:, 0]).max(axis=0) > 3 * np.sqrt(
             np.diag(self.uncertainty.covariance)
         )
@@ -73,6 +86,8 @@ class Report:
             "contested": links[known.links & rivals],
             "profile": [] if self.profile is None else links[known.links & np.isnan(self.profile).any(axis=0)],
             "misfit": [f"{np.sqrt(misfit):.2f}"] * (misfit > 1),
+            "scatter": [f"{scatter:.3g}"] * bool(scatter),
+            "refitted": [""] * (self.refit is not None and self.interval == "profile"),
             "starts": [len(self.fit.rivals.value)] * (self.fit.starts_at_best == 1 < len(self.fit.rivals.value)),
         }
         warnings = {
@@ -103,20 +118,46 @@ class Report:
         return [" ".join(names[sums.indices[row]].repeat(sums.data[row].astype(int))) for row in rows]
 
     def _times(
-        self, sums: sparse.csr_array, known: Bool[np.ndarray, " sum"], reaches: np.ndarray | None = None, **keys: object
+        self,
+        sums: sparse.csr_array,
+        known: Bool[np.ndarray, " sum"],
+        reaches: np.ndarray | None = None,
+        own: Times | None = None,
+        **keys: object,
     ) -> pd.DataFrame:
         mean, variance = (sums @ self.links).T
         sd, reach = self.uncertainty.of_sums(sums, self.level)
+        best = sums @ self.fit.links[:, 0]
+        rivals = sums @ self._rivals.T - best[:, None]
+        if self.refit is not None:
+            own = own or self.refit.of_sums(sums)
+            best, (sd, reach) = own.means, self._refitted(self.refit, own, sd, reach)
+            mean = best if self.links is self.refit.links else mean
+        rivals += best[:, None]
         reaches = np.stack([reach, reach]) if reaches is None else np.where(np.isnan(reaches), reach, reaches)
         # Hard assignment and splitting are biased, by about their distance from the maximum of the likelihood.
-        bias = mean - sums @ self.fit.links[:, 0]
+        bias = mean - best
         below, above = np.hypot(reaches, special.ndtri(0.5 + self.level / 2) * bias)
-        rivals = sums @ self._rivals.T
         lower = np.minimum(mean - below, rivals.min(axis=1))
         upper = np.maximum(mean + above, rivals.max(axis=1))
         columns = mean, np.hypot(sd, bias), np.maximum(lower, 0), upper, np.sqrt(variance)
         *estimates, spread = (np.where(known, column, np.nan) for column in columns)
         return table(Estimates(*estimates), **keys).assign(spread=spread, identified=known)  # pyright: ignore
+
+    def _refitted(self, refit: Refit, own: Times, sd: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sd and half-width under a refit, from those of the paper's model."""
+        variances = np.maximum(own.variances, 1e-300)
+        if self.fit.problem.open_trips.any():
+            # The refit takes the mixture's sharing of trips as given, so it may not claim to know more.
+            variances = np.maximum(variances, sd**2)
+        factor = np.maximum(reach / np.maximum(sd, 1e-150), special.ndtri(0.5 + self.level / 2))
+        if refit.learned:
+            # Satterthwaite: the part that is not sampling error rests on the surplus routes alone.
+            part = own.borrowed * np.clip(1 - sd**2 / variances, 0, 1)
+            factor = np.maximum(
+                factor, special.stdtrit(refit.surplus / np.maximum(part**2, 1e-6), 0.5 + self.level / 2)
+            )
+        return np.sqrt(variances), factor * np.sqrt(variances)
 
     def _shares(self) -> Float[np.ndarray, " route"]:
         """Each route's share of its pair's trips of unknown route (Yin et al., equation 17), or else of all."""

@@ -48,7 +48,7 @@ def test_stamps_give_the_right_duration(write, entry, exit_, reading, seconds):
 
 def test_a_doubtful_date_is_asked_about_where_it_matters(write):
     text = f"{HEADER}A,B,,01/02/2025 08:00,01/02/2025 08:10\nA,B,,01/02/2025 23:55,02/02/2025 00:05\n"
-    with pytest.raises(jtomo.InputError, match=r"row 3: .*--date-order"):
+    with pytest.raises(jtomo.InputError, match=r"row 3: .*date_order"):
         read(write, text, skip_invalid=True)
 
 
@@ -69,7 +69,7 @@ def test_a_doubtful_date_is_asked_about_where_it_matters(write):
 )
 def test_an_invalid_trip_is_refused_with_its_rows_or_skipped(write, row, cause):
     text = f"{HEADER}{GOOD}{row}\n{GOOD}{row}\n"
-    with pytest.raises(jtomo.InputError, match=rf"trips.csv, rows 3, 5: {cause}.*--skip-invalid"):
+    with pytest.raises(jtomo.InputError, match=rf"trips.csv, rows 3, 5: {cause}.*skip_invalid"):
         read(write, text)
     problem = read(write, text, skip_invalid=True)
     assert (problem.rows.tolist(), problem.durations.tolist(), problem.skipped) == ([2, 4], [60, 60], 2)

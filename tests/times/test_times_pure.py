@@ -26,7 +26,7 @@ def draw(seed):
 )
 def test_fit_em_agrees_with_the_command(distribution, double, traced):
     problem = CASE.simulate(np.random.default_rng(1), distribution)
-    result = estimate(problem, distribution=distribution)
+    result = estimate(problem, distribution=distribution, scatter=False)
     incidence, candidates = problem.routes.incidence(), oracle.priors(problem, np.ones(17)) > 0
     with jax.enable_x64(double):
         if traced:

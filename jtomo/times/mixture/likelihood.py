@@ -59,6 +59,8 @@ def log_likelihood(
         A scalar.
     """
     law = TimeDistribution(distribution, robust)
+    if problem.vehicles is not None:
+        raise InputError("This likelihood is of single trips, and these rows are averages. Use jtomo.times.estimate.")
     links = len(problem.routes.links)
     means, spreads = jnp.asarray(means, float), jnp.asarray(spreads, float)
     shares = jnp.ones(len(problem.routes)) if shares is None else jnp.asarray(shares, float)
