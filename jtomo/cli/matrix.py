@@ -14,7 +14,7 @@ DEMO = "Four zones with costs and surveyed trip lengths (Carvalho's Example 2, f
 def matrix(
     options: OnPairs,
     *,
-    totals: Annotated[Path, Option(help="A table of zone, departures, arrivals.")],
+    totals: Annotated[Path, Option(help="A table of zone, departures, arrivals, or counts by stop.")],
     costs: Annotated[Path | None, Option(help="A table of origin, destination, cost. Absent is forbidden.")] = None,
     survey: Annotated[Path | None, Option(help="A table of origin, destination, trips that were seen.")] = None,
     lengths: Annotated[Path | None, Option(help="A table of upper, trips: surveyed trips by cost band.")] = None,
@@ -33,14 +33,20 @@ def matrix(
     balance: Annotated[
         Literal["departures", "arrivals", "mean"] | None, Option(help="The sum to keep if the totals disagree.")
     ] = None,
+    line: Annotated[bool, Option("--line", help="The zones are the stops of a line, in order.")] = False,
+    total_error: Annotated[
+        str | None, Option(metavar="E|learn", help="The totals' relative sd, such as 0.05, or learn.")
+    ] = None,
 ) -> None:
     """The trip matrix, from zone totals."""
     import jtomo
     from jtomo.cli.session import Session
 
-    session = Session(options, [totals, costs, survey, lengths], ["trip_lengths.csv"])
+    session = Session(
+        options, [totals, costs, survey, lengths], ["trip_lengths.csv", "loads.csv", "adjusted_totals.csv"]
+    )
     sampling = session.sampling(options)
-    problem = jtomo.read_matrix(totals, costs, survey, lengths, reading=session.reading)
+    problem = jtomo.read_matrix(totals, costs, survey, lengths, line=line or None, reading=session.reading)
     result = jtomo.matrix.estimate(
         problem,
         options.seed,
@@ -52,6 +58,7 @@ def matrix(
         concentration=concentration,
         survey_weight=survey_weight,
         balance=balance,
+        total_error=total_error,
         level=options.level,
         sampling=sampling,
     )

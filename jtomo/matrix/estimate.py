@@ -9,12 +9,13 @@ from jtomo.base.result import Result
 from jtomo.chains import Sampling, Task
 from jtomo.chains.job import job
 from jtomo.chains.keys import Seed
-from jtomo.matrix.mcmc.run import sample_matrix
+from jtomo.matrix.lines.estimate import solve_lines
+from jtomo.matrix.lines.stops import as_line
 from jtomo.matrix.options import ModelOptions
-from jtomo.matrix.point.fit import balance_matrix
 from jtomo.matrix.problem import MatrixProblem
+from jtomo.matrix.solve import solve
 
-_METHODS = {"mcmc": sample_matrix, "furness": balance_matrix}
+_METHODS = "mcmc", "furness"
 _ENOUGH_TO_JUDGE = 20
 
 
@@ -32,6 +33,8 @@ def estimate(
     concentration: float = 1.0,
     survey_weight: float = 1.0,
     balance: str | None = None,
+    line: bool | None = None,
+    total_error: float | str | None = None,
     level: float = 0.95,
     sampling: Sampling | None = None,
 ) -> Result:
@@ -50,14 +53,18 @@ def estimate(
         survey_weight: How many trips were seen for each one in the survey and the lengths. It is under 1 for a
             survey that was expanded to the population.
         balance: The sum to keep where the totals disagree: `departures`, `arrivals` or `mean`.
+        line: Whether the zones are the stops of one direction of a line, in order. A problem that was read as lines
+            needs no telling.
+        total_error: The relative sd of each total, or `learn`. Without it, totals are exact.
         level: The probability in each interval.
         sampling: Chains, draws, time and checkpoints.
 
     Returns:
-        A result with `od_flows`, `parameters` and, given costs, `trip_lengths`. Under `mcmc` it has draws too.
+        A result with `od_flows`, `parameters` and, given costs, `trip_lengths`. Lines add `loads`, and noisy or
+        unknown totals add `adjusted_totals`. Under `mcmc` it has draws too.
     """
     check_type("problem", problem, MatrixProblem, "Make one with jtomo.read_matrix.")
-    check_choice("method", method, tuple(_METHODS))
+    check_choice("method", method, _METHODS)
     options = ModelOptions(
         model=model,
         beta=beta,
@@ -67,11 +74,12 @@ def estimate(
         concentration=concentration,
         survey_weight=survey_weight,
         balance=balance,
+        total_error=total_error,
     )
-    stated = vars(options) | {"proportions": proportions is not None}
+    problem = as_line(problem) if line else problem
+    stated = vars(options) | {"proportions": proportions is not None, "line": problem.lines is not None or None}
     task = Task.begin("matrix", key, sampling, method=method, **stated, level=level)
-    region = options.region(problem)
-    warnings = list(region.warnings)
+    warnings = []
     if model == "dirichlet" and options.known:
         warnings.append("The dirichlet model has no deterrence, so the stated one was not used.")
     if options.stated and max(options.stated.values()) <= 0 and min(options.stated.values()) < 0:
@@ -84,7 +92,7 @@ def estimate(
             "The survey looks scaled or expanded, but its numbers are taken as trips that were seen, which sets how far "
             f"it is trusted. Give {option('survey_weight')}: the trips seen, divided by the survey's total."
         )
-    outcome = _METHODS[method](task, region, options)
+    outcome = (solve if problem.lines is None else solve_lines)(task, problem, options)
     return task.result(outcome._replace(warnings=warnings + outcome.warnings))
 
 

@@ -10,6 +10,7 @@ from jtomo.matrix.mcmc.feasible_tables import MOST_TRIPS, Mask, Table, fill, sho
 from jtomo.matrix.problem import MatrixProblem
 
 Totals = Float[np.ndarray, " zone"]
+ROUNDED = "fractional totals were rounded to whole trips"
 
 
 class Margins(NamedTuple):
@@ -22,7 +23,7 @@ class Margins(NamedTuple):
 def settle(problem: MatrixProblem, allowed: Mask, balance: str | None) -> Margins:
     """Balance the totals if asked, round them if they are fractional, and refuse those that no table can meet."""
     name = problem.source[0].name
-    real, warnings = _balanced(problem.departures, problem.arrivals, balance, name)
+    real, warnings = balanced(problem.departures, problem.arrivals, balance, name)
     total = round((real[0].sum() + real[1].sum()) / 2)
     if not 0 < total < MOST_TRIPS:
         remedy = "Give them in hundreds or thousands." if total else "Give numbers of trips, not shares."
@@ -30,7 +31,7 @@ def settle(problem: MatrixProblem, allowed: Mask, balance: str | None) -> Margin
     whole = _round_to(real[0], total), _round_to(real[1], total)
     table = fill(np.zeros(allowed.shape, np.int64), allowed, *whole)
     if any((totals % 1 != 0).any() for totals in real):
-        warnings.append(f"{name}: fractional totals were rounded to whole trips, keeping the sum of {total:,}.")
+        warnings.append(f"{name}: {ROUNDED}, keeping the sum of {total:,}.")
         if table.sum() < total and (other := _any_rounding(*real, allowed, total)) is not None:
             table = other
     if table.sum() < total:
@@ -38,7 +39,7 @@ def settle(problem: MatrixProblem, allowed: Mask, balance: str | None) -> Margin
     return Margins(table, warnings)
 
 
-def _balanced(
+def balanced(
     departures: Totals, arrivals: Totals, balance: str | None, name: str
 ) -> tuple[tuple[Totals, Totals], list[str]]:
     sums = {"departures": float(departures.sum()), "arrivals": float(arrivals.sum())}
@@ -53,7 +54,8 @@ def _balanced(
     if balance is None:
         raise InputError(
             f"{name}: {both}, but every trip both departs and arrives. Correct the totals, or say which sum to keep "
-            f"with {option('balance', 'departures')}, {option('balance', 'arrivals')} or {option('balance', 'mean')}."
+            f"with {option('balance', 'departures')}, {option('balance', 'arrivals')} or {option('balance', 'mean')}. "
+            f"If they are miscounted, give {option('total_error', 'learn')}."
         )
     target = sums.get(balance, sum(sums.values()) / 2)
     scaled = departures * (target / sums["departures"]), arrivals * (target / sums["arrivals"])
@@ -95,5 +97,6 @@ def _impossible(
     return problem.source[0].error(
         names,
         f"{totals[zones].sum():,} trips {verb} zone {listing(names)}, but {problem.source[1].name} lets them {way} "
-        f"{reach}. An absent pair or an infinite cost forbids the trip. Allow more pairs, or correct the totals.",
+        f"{reach}. An absent pair or an infinite cost forbids the trip. Allow more pairs, or correct the totals. "
+        f"If they are miscounted, give {option('total_error', 'learn')}.",
     )

@@ -1,6 +1,8 @@
 """The choices that decide a model, checked once for every method."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -25,10 +27,13 @@ class ModelOptions:
     concentration: float = 1.0
     survey_weight: float = 1.0
     balance: str | None = None
+    total_error: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.proportions is not None:
             object.__setattr__(self, "proportions", np.asarray(self.proportions, float))
+        if self.total_error not in (None, "learn"):
+            object.__setattr__(self, "total_error", _share(self.total_error))
         check_choice("model", self.model, MODELS)
         check_choice("deterrence", self.deterrence, tuple(PARAMETERS))
         for name, value in self.stated.items():
@@ -56,6 +61,8 @@ class ModelOptions:
     def region(self, problem: MatrixProblem) -> Region:
         if problem.costs is None and (self.stated or self.model == "gravity" or self.deterrence != "exponential"):
             raise InputError(f"A deterrence needs the cost of each pair. Give {option('costs')}.")
+        if np.isnan(problem.departures).any() or np.isnan(problem.arrivals).any():
+            raise InputError("The sampler's pure functions need every total. Use estimate where some are unknown.")
         return Region.of(problem, self.balance, self.survey_weight)
 
     def log_seed(self, region: Region) -> Grid:
@@ -71,6 +78,13 @@ class ModelOptions:
                 "Forbid a pair with an infinite cost."
             )
         return logs + np.log(np.where(region.support, region.restrict(given), 1))
+
+
+def _share(given: Any) -> float | None:
+    with suppress(TypeError, ValueError):
+        if 0 <= float(given) <= 1:
+            return float(given) or None
+    raise InputError(f"{option('total_error', given)} is no share from 0 to 1. For 5% give 0.05, or else give learn.")
 
 
 def cost_terms(region: Region, names: tuple[str, ...]) -> Float[np.ndarray, "term origin destination"]:

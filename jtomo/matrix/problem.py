@@ -11,6 +11,7 @@ from jtomo.base.arrays import check_same_order
 from jtomo.base.errors import InputError, option
 from jtomo.base.pytree import register
 from jtomo.base.source import Source
+from jtomo.matrix.lines.line import Line
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,10 @@ class Lengths:
 class MatrixProblem:
     """The margins of an unknown trip matrix, and whatever is known of its structure.
 
-    An infinite cost forbids a pair. `notes` are warnings from reading the data, which every result repeats.
-    `source` says where the totals and the costs were read. It is a pytree whose leaves are the arrays.
+    An infinite cost forbids a pair, and a total of NaN is unknown. `lines` holds the counts of transit lines, whose
+    stops are then the zones. `notes` are warnings from reading the data,
+    which every result repeats. `source` says where the totals and the costs were read.
+    It is a pytree whose leaves are the arrays.
     """
 
     origins: Sequence[str]
@@ -48,6 +51,7 @@ class MatrixProblem:
     lengths: Lengths | None = None
     notes: Sequence[str] = ()
     source: tuple[Source, Source] = (Source("totals"), Source("costs"))
+    lines: tuple[Line, ...] | None = None
 
     def __post_init__(self) -> None:
         shape = len(self.origins), len(self.destinations)
@@ -57,10 +61,10 @@ class MatrixProblem:
             if values is not None and values.shape != wanted:
                 raise InputError(f"The {name} have the shape {values.shape}. These zones need {wanted}.")
             if values is not None and name != "costs":
-                _check_amounts(name, values)
+                _check_amounts(name, values if name == "survey" else values[~np.isnan(values)])
         if self.costs is not None and not (self.costs > -np.inf).all():
             raise InputError("A cost is NaN or minus infinity. Give infinity for a pair that is forbidden.")
-        if self.lengths is not None and self.costs is None:
+        if self.lengths is not None and self.costs is None and self.lines is None:
             raise InputError(
                 f"{self.lengths.source.name}: trip lengths need the cost of each pair. Give {option('costs')}."
             )

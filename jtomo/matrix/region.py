@@ -62,8 +62,9 @@ class Region:
         return cls(problem, rows, columns, *margins, support, np.where(support, costs, 0), survey, lengths, warnings)
 
     @property
-    def total(self) -> int:
-        return int(self.departures.sum())
+    def total(self) -> float:
+        """Whole, unless Furness keeps fractional totals."""
+        return self.departures.sum().item()
 
     @cached_property
     def independent(self) -> Grid:

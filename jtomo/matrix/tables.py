@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Float, Real
 from scipy import sparse
 
 from jtomo.base.errors import InputError
 from jtomo.base.result import Result
-from jtomo.base.tables import Estimates, from_draws, table
+from jtomo.base.tables import Estimates, from_draws, parameter_table, table
+from jtomo.chains.run import posterior
 from jtomo.matrix.problem import Lengths
 from jtomo.matrix.region import Grid, Region
 
@@ -33,6 +35,27 @@ def posterior_of(result: Result, function: Callable[[np.ndarray], Any]) -> pd.Da
     trips = result.draws["trips"].to_numpy()
     values = np.array([[np.ravel(function(draw.astype(np.int64))) for draw in chain] for chain in trips], float)
     return table(from_draws(values, result.summary["options"]["level"]), value=np.arange(values.shape[-1]))
+
+
+def draws_outcome(
+    region: Region,
+    draws: dict[str, np.ndarray],
+    held: dict[str, float],
+    seed: Grid | None,
+    level: float,
+    flows: Estimates | None = None,
+) -> tuple[dict[str, pd.DataFrame], xr.Dataset]:
+    """The tables and the labelled draws. `flows` stands in for the summary of the drawn trips."""
+    trips = draws["trips"]
+    scalars = {name: values.astype(float) for name, values in draws.items() if name != "trips"}
+    tables = {"od_flows": od_table(region, flows or from_draws(trips, level), seed)}
+    if region.problem.costs is not None:
+        scalars["mean_cost"], shares = cost_summaries(region, trips)
+        tables["trip_lengths"] = length_table(region, from_draws(shares, level))
+    parameters = {name: Estimates(value, 0, value, value) for name, value in held.items()}
+    tables["parameters"] = parameter_table(parameters | {name: from_draws(x, level) for name, x in scalars.items()})
+    variables = {"trips": (("origin", "destination"), trips)} | {name: ((), x) for name, x in scalars.items()}
+    return tables, posterior(variables, origin=region.problem.origins, destination=region.problem.destinations)
 
 
 def od_table(region: Region, estimates: Estimates, seed: Grid | None) -> pd.DataFrame:
@@ -74,7 +97,8 @@ def cost_summaries(region: Region, trips: Real[np.ndarray, "chain draw origin de
         for chain in trips
         for first in range(0, len(chain), chunk)
     ]
-    values = np.concatenate(parts).reshape(*trips.shape[:2], -1) / region.total
+    totals = trips.sum(axis=(2, 3))[..., None]
+    values = np.concatenate(parts).reshape(*trips.shape[:2], -1) / np.where(totals > 0, totals, 1)
     return values[..., 0], values[..., 1:]
 
 

@@ -56,6 +56,8 @@ def plot_estimates(result: Result, most: int = 20) -> Figure:
 def plot_matrix(result: Result) -> Figure:
     """The OD matrix as a heat map. With very many zones, the busiest."""
     table, words = pair_table(result)
+    if "line" in table:
+        raise NothingToPlot("This result has a matrix for each of several lines. Try the loads.")
     if min(table["origin"].nunique(), table["destination"].nunique()) < 2:
         raise NothingToPlot("This result has a single origin or a single destination.")
     for end in ("origin", "destination"):
@@ -78,6 +80,8 @@ def plot_matrix(result: Result) -> Figure:
 def plot_trip_lengths(result: Result) -> Figure:
     """The share of trips in each band of cost, beside the surveyed share."""
     table = needed(result, "trip_lengths", "estimate")
+    if "line" in table:
+        raise NothingToPlot("This result has trip lengths for each of several lines. Try the loads.")
     figure, (axes,) = canvas(3.2)
     bands = np.arange(len(table))
     axes.bar(bands, 100 * table["estimate"], color=BLUE, alpha=0.45, label="estimate")
@@ -88,6 +92,24 @@ def plot_trip_lengths(result: Result) -> Figure:
     axes.set_xticks(*some_ticks([f"{upper:.4g}" for upper in table["upper_cost"]], 15))
     axes.set(xlabel="cost at the top of the band", ylabel="% of trips")
     figure.legend(loc="outside upper right", ncols=3)
+    return figure
+
+
+@styled
+def plot_loads(result: Result, most: int = 6) -> Figure:
+    """The riders on each segment with their intervals, for the busiest lines."""
+    table = needed(result, "loads", "estimate")
+    names = table["line"].astype(str) + " " + table["direction"].astype(str) if "line" in table else [""] * len(table)
+    lines = sorted(table.groupby(np.asarray(names)), key=lambda line: -line[1]["estimate"].max())[:most]
+    figure, panels = canvas(0.6 + 2.8 * len(lines), len(lines), 1)
+    for axes, (name, rows) in zip(panels, lines, strict=True):
+        middles = np.arange(len(rows)) + 0.5
+        axes.bar(middles, rows["estimate"], 0.95, color=BLUE, alpha=0.45, label="estimate")
+        if (rows["upper"] > rows["lower"]).any():
+            axes.vlines(middles, rows["lower"], rows["upper"], BLUE, label=interval_words(result))
+        axes.set_xticks(*some_ticks(labels([*rows["from_stop"], rows["to_stop"].iloc[-1]]), 30), rotation=90)
+        axes.set(title=labels([str(name)])[0], xlabel="stop", ylabel="riders on board")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return figure
 
 

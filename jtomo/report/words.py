@@ -46,6 +46,7 @@ CAPTIONS = {
         "The interval is for the link's mean time. Single vehicles vary more, as the grey bar shows.",
     ),
     "matrix": ("Origin-destination matrix", "Darker cells have more trips. Grey cells are pairs with no route."),
+    "loads": ("Loads", "The riders on board between each stop and the next, over all runs. Exact counts fix them."),
     "trip_lengths": ("Trip lengths", "The share of trips in each band of cost."),
     "map": ("Map", "Wider and darker links have larger values. Grey links have no estimate."),
     "congestion": (
@@ -127,5 +128,6 @@ PARAMETERS = {
     "overall_memory": "How much of the overall rise or fall carries over to the next period.",
     "origin_memory": "How much of an origin's rise or fall carries over to the next period.",
     "destination_memory": "How much of a destination's rise or fall carries over to the next period.",
+    "total_error": "The typical error of a total, as a share of it.",
     "mean_cost": "The mean cost of a trip.",
 }

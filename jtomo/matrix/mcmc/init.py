@@ -13,6 +13,7 @@ from jtomo.chains.job import job
 from jtomo.chains.keys import Seed, as_key, chain_keys, host_generator
 from jtomo.chains.settings import SUPERCHAINS, superchain_of
 from jtomo.lattice.line import number_types
+from jtomo.matrix.lines.stops import problem_of
 from jtomo.matrix.mcmc.cycles import schedule_of
 from jtomo.matrix.mcmc.feasible_tables import Table, rounded
 from jtomo.matrix.mcmc.kernel import MatrixInfo, MatrixSampler, MatrixState
@@ -63,6 +64,10 @@ def init(
         survey_weight=survey_weight,
         balance=balance,
     )
+    if problem.lines is not None:
+        if len(problem.lines) > 1 or len(problem.lines[0].runs) > 1:
+            raise InputError("The sampler's pure functions take one set of totals. Use estimate for lines and runs.")
+        problem = problem_of(problem, problem.lines[0])
     region = chosen.region(problem)
     # The types follow the caller's precision, though the set-up always runs in double.
     types = types_of(region)

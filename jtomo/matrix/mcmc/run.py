@@ -5,15 +5,14 @@ from functools import partial
 import numpy as np
 
 from jtomo.base.errors import InputError, option
-from jtomo.base.tables import Estimates, from_draws, parameter_table
+from jtomo.base.tables import from_draws
 from jtomo.chains import Outcome, Plan, Run, Task, memory
-from jtomo.chains.run import posterior
 from jtomo.matrix.mcmc.init import build, model_of, types_of
 from jtomo.matrix.mcmc.kernel import MatrixSampler
 from jtomo.matrix.model import Model
 from jtomo.matrix.options import ModelOptions
 from jtomo.matrix.region import Region
-from jtomo.matrix.tables import cost_summaries, length_table, od_table
+from jtomo.matrix.tables import cost_summaries, draws_outcome
 
 # The moves, the mixture and the diagnostics take about this much for each pair, before any draw is kept.
 _BYTES_A_PAIR = 8000
@@ -72,15 +71,7 @@ def _summarise(region: Region, model: Model, run: Run, task: Task) -> Outcome:
             part[: region.support.size].reshape(region.support.shape) for part in (run.mean, run.variance)
         )
         flows = flows._replace(estimate=region.expand(mean), sd=region.expand(np.sqrt(variance)))
-    scalars = {name: values.astype(float) for name, values in run.draws.items() if name != "trips"}
-    tables = {"od_flows": od_table(region, flows, model.seed)}
-    if region.problem.costs is not None:
-        scalars["mean_cost"], shares = cost_summaries(region, trips)
-        tables["trip_lengths"] = length_table(region, from_draws(shares, level))
-    parameters = {name: Estimates(value, 0, value, value) for name, value in model.held.items()}
-    tables["parameters"] = parameter_table(parameters | {name: from_draws(x, level) for name, x in scalars.items()})
-    variables = {"trips": (("origin", "destination"), trips)} | {name: ((), x) for name, x in scalars.items()}
-    draws = posterior(variables, origin=region.problem.origins, destination=region.problem.destinations)
+    tables, draws = draws_outcome(region, run.draws, model.held, model.seed, level, flows)
     return Outcome(tables, run.converged, run.warnings, run.details, draws)
 
 

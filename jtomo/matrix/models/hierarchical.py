@@ -44,6 +44,8 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     # The coefficients of the slopes are departures from this first guess.
     guess = PRIOR_STEEPNESS / spread / max(len(names), 1)
     offset = options.log_seed(region) + np.tensordot(guess, slopes.values, 1)
+    if region.problem.lines is not None and not options.known:
+        offset = offset + _walking(region)
     regression = Regression(region.sample, offset, terms, zone_prior(region, offset))
     regression, banding, draws = _learn(region, regression, count)
 
@@ -87,6 +89,11 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     )
 
 
+def _walking(region: Region) -> Grid:
+    """On a line, short trips are often walked: the log of 1 − exp(−stops ridden)."""
+    return np.log1p(-np.exp(-np.maximum(region.columns - region.rows[:, None], 1.0)))
+
+
 def zone_prior(region: Region, offset: Grid) -> ZonePrior:
     """Effects centred on a survey that samples every zone's total at one rate."""
     rate = (1 if region.survey is None else region.survey.sum()) / region.total**2
@@ -120,6 +127,11 @@ def _warnings(region: Region, options: ModelOptions, values: dict[str, np.ndarra
     if options.known:
         return [
             f"Totals cannot tell the scatter, so it keeps its prior: {prior} (95%). Give {option('survey')} to learn it."
+        ]
+    if region.problem.lines is not None:
+        return [
+            f"One set of totals cannot tell who rides where, so the result rests on a prior: {prior} (95%). "
+            f"Give each run's own counts, or {option('survey')}."
         ]
     remedy = (
         f"Give {option('costs')} or {option('survey')}."

@@ -37,6 +37,10 @@ def balance_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome
         _ = region.independent
     with task.clock.phase("sampling"):
         point = fit_point(region, options)
+    return point_outcome(region, point)
+
+
+def point_outcome(region: Region, point: PointEstimate) -> Outcome:
     trips = region.expand(point.trips)
     parameters = {name: Estimates(value) for name, value in point.parameters.items()}
     tables = {"od_flows": od_table(region, Estimates(trips), point.seed)}

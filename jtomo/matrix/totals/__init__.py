@@ -1,0 +1,1 @@
+"""Totals that are fractional, miscounted or unknown."""
