@@ -25,6 +25,8 @@ from jtomo.times.scatter import Refit
 from jtomo.times.tables import Report
 from jtomo.times.trip_splitting import split_trips
 
+_MANY_LEGS = 50_000
+
 
 class _PeriodFit(NamedTuple):
     fit: MixtureFit
@@ -138,14 +140,27 @@ def _check_options(problem: TimeProblem, task: Task) -> None:
         raise InputError(f"{problem.source}: {chosen} is for single trips, and these rows are averages. Leave it out.")
 
 
-def _fit_periods(fitter: Fitter, delays: Delays) -> Iterator[_PeriodFit]:
+def _fit_periods(fitter: Fitter, delays: Delays) -> list[_PeriodFit]:
+    """On many routes that do not add up, the paper's fit is slow. If every route is known, a refit does not need it."""
+    legs = max(period.crossings[period.known_trips > 0].nnz for period in fitter.periods)
+    shared_out = fitter.law.robust or any(period.open_trips.any() for period in fitter.periods)
+    if legs > _MANY_LEGS and not shared_out and fitter.task.options["method"] == "mixture":
+        parts = list(_period_fits(fitter, fitter.unclimbed(), delays, climbed=False))
+        if len(parts) == len(fitter.periods):
+            return parts
+    return list(_period_fits(fitter, fitter.fit(), delays, climbed=True))
+
+
+def _period_fits(fitter: Fitter, fits: list[MixtureFit], delays: Delays, climbed: bool) -> Iterator[_PeriodFit]:
+    """Fits that were not `climbed` end at the first period that has no refit."""
     method, interval, level = (fitter.task.options[name] for name in ("method", "interval", "level"))
-    fits = fitter.fit()
     for period, (fit, assigned) in enumerate(zip(fits, fitter.harden(fits) if method == "hard" else fits, strict=True)):
         covariance, share_scores = invert_information(fit)
         known = identify(fitter, period, fit, share_scores)
         uncertainty = Uncertainty.of(fit, known, covariance)
-        refit = Refit.of(fit, known, uncertainty.leverage, delays, fitter.task)
+        refit = Refit.of(fit, known, uncertainty.leverage if climbed else None, delays, fitter.task)
+        if refit is None and not climbed:
+            return
         if refit is not None:
             uncertainty = replace(uncertainty, covariance=covariance, misfit=1.0)
         profiled = interval == "profile" and refit is None
@@ -155,7 +170,7 @@ def _fit_periods(fitter: Fitter, delays: Delays) -> Iterator[_PeriodFit]:
         report = Report(fit, known, uncertainty, level, links, assigned, reaches, refit, interval)
         tables = report.tables()
         warnings = report.warnings()
-        trace = (split or assigned).trace
+        trace = [refit.log_likelihood] if refit and not climbed else (split or assigned).trace
         parameters = {"misfit": uncertainty.misfit, "scatter": 0.0} | (refit.parameters if refit else {})
         tables["parameters"] = parameter_table({name: Estimates(value) for name, value in parameters.items()})
         if fitter.task.options["delays"]:

@@ -47,19 +47,27 @@ class Refit:
     parameters: dict[str, float]
     surplus: int
     converged: bool
+    log_likelihood: float
 
     @classmethod
     def of(
-        cls, fit: MixtureFit, known: Identification, leverage: np.ndarray, delays: Delays, task: Task
+        cls, fit: MixtureFit, known: Identification, leverage: np.ndarray | None, delays: Delays, task: Task
     ) -> Self | None:
-        """None where the paper's model stands: exact sums, of single trips with exact stamps."""
+        """None where the paper's model stands: exact sums, of single trips with exact stamps.
+
+        `leverage` is each route's in `fit`. It is None if `fit` is no maximum, and so cannot test for a scatter.
+        """
         problem, crossings, used = fit.problem, fit.problem.crossings, known.used
         size = crossings.shape[1]
         surplus = int(used.sum() - (size - known.blind.shape[1]))
         shrunk = surplus > 0 and len(delays.terms) > 0
         may_scatter = surplus > 0 and task.options["scatter"]
-        scattered = may_scatter and (shrunk or (problem.vehicles is None and _mixture_misfits(fit, used, leverage)))
-        if not used.any() or not (scattered or shrunk or problem.vehicles is not None or problem.resolution):
+        untested = leverage is None or problem.vehicles is not None
+        scattered = may_scatter and shrunk
+        if may_scatter and leverage is not None and not untested:
+            scattered = scattered or _mixture_misfits(fit, used, leverage)
+        needed = shrunk or problem.vehicles is not None or problem.resolution
+        if not used.any() or not (scattered or needed or (may_scatter and untested)):
             return None
 
         own = RouteMeans.of(fit)
@@ -79,10 +87,12 @@ class Refit:
             )
 
         shapes = np.stack([np.ones(len(sums)), sums / sums[used].mean()])
-        if may_scatter and not scattered and problem.vehicles is not None:
+        if may_scatter and not scattered and untested:
             exact = model(shapes[:0]).solve(np.zeros(0))
             leverage = quadratic_forms(design[used], exact.covariance()) * exact.weights
             scattered = _beyond_chance(exact.residuals, noise[used], leverage, own.freedom.sum())
+        if not (scattered or needed):
+            return None
         shapes = shapes[: 2 * scattered]
         first = np.full(
             len(shapes) + len(names), (np.mean((own.means - sums)[used] ** 2) + np.median(noise[used])) / 20
@@ -117,7 +127,9 @@ class Refit:
         } | {f"{name}_delay_sd": np.sqrt(variance) for name, variance in by_kind.items()}
         terms = terms.sort_values("estimate", ascending=False, ignore_index=True)
         links = np.c_[effects[:size], variances]
-        return cls(links, covariance[:size, :size], routes, own.vehicles, terms, parameters, surplus, converged)
+        return cls(
+            links, covariance[:size, :size], routes, own.vehicles, terms, parameters, surplus, converged, found.value
+        )
 
     @property
     def learned(self) -> bool:

@@ -1,5 +1,6 @@
 """Scatter, delays, averages and rounding, against a dense Gaussian and known truths."""
 
+import sys
 from dataclasses import replace
 from itertools import combinations
 
@@ -130,3 +131,15 @@ def test_each_period_has_its_own_delays():
     result = estimate(problem, delays="ends", time_of_day=[0, 12])
     shared = result["delays_by_period"].query("kind == 'trip'")
     assert (np.abs(shared["estimate"] - [0, 20]) < 4 * shared["sd"]).all() and (shared["sd"] < 1).all()
+
+
+@pytest.mark.parametrize("scatter", [0, 4])
+def test_skipping_the_papers_fit_changes_no_answer(monkeypatch, scatter):
+    rng = np.random.default_rng(0)
+    means = STAR.incidence().T @ rng.uniform(40, 70, 16) + rng.normal(0, scatter, 64)
+    problem = trips(STAR, means, np.array([(i + j) % 4 > 0 or i == 0 for i, j in PAIRS]), rng)
+    climbed = estimate(problem)["route_times"]
+    monkeypatch.setattr(sys.modules[estimate.__module__], "_MANY_LEGS", 0)
+    result = estimate(problem)
+    assert result.converged and (len(result["iterations"]) == 1) == (scatter > 0)
+    assert ((result["route_times"]["estimate"] - climbed["estimate"]).abs() <= 0.05 * climbed["sd"]).all()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jtomo.chains.keys import host_generator
 from jtomo.times.groups import Groups
 from jtomo.times.mixture.em import MOST_STEPS, STEPS_AT_ONCE, Climb, Objective, Start, climb, merit
 from jtomo.times.mixture.em_step import Parameters
-from jtomo.times.mixture.likelihood import log_jacobian
+from jtomo.times.mixture.likelihood import expand, log_jacobian
 from jtomo.times.mixture.panels import Panel, stacked_panels
 from jtomo.times.mixture.starts import lower_bounds, starting_links
 from jtomo.times.model import TimeDistribution
@@ -110,6 +110,20 @@ class Fitter:
                 points.append(Parameters(links[start], weights))  # pyright: ignore[reportArgumentType]
         return self._best_of(_stack(points), hard=False)
 
+    def unclimbed(self) -> list[MixtureFit]:
+        """Each period at its first start, for trips whose routes are all known."""
+        fits = []
+        for index, (period, kinds) in enumerate(zip(self.periods, self.kinds, strict=True)):
+            panels, least = pick(self.exact.panels, index), np.asarray(self.exact.least[index])
+            links = starting_links(period, kinds, least, self.law.robust, [host_generator(self.task.key, 0)])[0]
+            point: Any = links, tuple(1.0 * (panel.routes >= 0) for panel in panels)
+            expansions = jax.device_get(_expansions(panels, *point, self.law))
+            value = np.sum([expansion.value for expansion in expansions])
+            state: Any = Parameters(*point), value, expansions, 1.0, True, False, [value]
+            at = Climb(*state[:3], *map(np.asarray, state[3:]))  # pyright: ignore
+            fits.append(MixtureFit(period, self.law, kinds, panels, least, at, pick(at, None)))
+        return fits
+
     def harden(self, fits: Sequence[MixtureFit]) -> list[MixtureFit]:
         """Give each trip to its likeliest route and fit again until none moves (Yin et al., 2015, section 2.2.1)."""
         return self._best_of(jax.tree.map(lambda *parts: np.concatenate(parts), *(f.rivals.point for f in fits)), True)
@@ -175,6 +189,12 @@ class Fitter:
             )
             for index in periods.tolist()
         ]
+
+
+@partial(jax.jit, static_argnames="law")
+def _expansions(panels: Sequence[Panel], links: Any, weights: Sequence[Any], law: TimeDistribution) -> tuple[Any, ...]:
+    pairs = zip(panels, weights, strict=True)
+    return tuple(expand(panel, links, own, law, jax.numpy.array(False)) for panel, own in pairs)
 
 
 def pick(tree: Any, index: Any) -> Any:
