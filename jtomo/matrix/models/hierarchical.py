@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jtomo.base.errors import option
+from jtomo.matrix.lines import prior as line_prior
 from jtomo.matrix.model import Model
 from jtomo.matrix.models.mixture import Mixture
 from jtomo.matrix.models.trip_lengths import Banding
@@ -45,9 +46,12 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
     guess = PRIOR_STEEPNESS / spread / max(len(names), 1)
     offset = options.log_seed(region) + np.tensordot(guess, slopes.values, 1)
     if region.problem.lines is not None and not options.known:
-        offset = offset + _walking(region)
+        offset = offset + line_prior.walking(region)
     regression = Regression(region.sample, offset, terms, zone_prior(region, offset))
     regression, banding, draws = _learn(region, regression, count)
+    bare_line = region.problem.lines is not None and not informed
+    if bare_line:
+        draws = draws._replace(shapes=line_prior.shapes(count))
 
     normals = _even_normals(count, len(regression.terms.sd), generator)
     coefficients = np.array([b.mean + root_of(b.covariance) @ z for b, z in zip(draws.beliefs, normals, strict=True)])
@@ -59,6 +63,8 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
         means[number] = region.balanced(logs) if banding is None else banding.conditioned(logs, shape)
 
     expected = means.mean(axis=0)
+    if bare_line:
+        means = np.array([line_prior.centred(region, *both) for both in zip(means, draws.shapes, strict=True)])
     survey = np.zeros_like(means[0]) if region.survey is None else region.survey
     overall = guess + coefficients[:, : len(terms.sd)] @ term.overall_slopes(terms.values, len(names), expected)
     values = dict(zip(names, overall.T, strict=True)) | {"scatter": draws.shapes**-0.5}
@@ -87,11 +93,6 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
         warnings=_warnings(region, options, values, informed) + conflicts,
         identified=not conflicts,
     )
-
-
-def _walking(region: Region) -> Grid:
-    """On a line, short trips are often walked: the log of 1 − exp(−stops ridden)."""
-    return np.log1p(-np.exp(-np.maximum(region.columns - region.rows[:, None], 1.0)))
 
 
 def zone_prior(region: Region, offset: Grid) -> ZonePrior:
