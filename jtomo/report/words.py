@@ -115,6 +115,7 @@ PARAMETERS = {
     "origin_delay_sd": "How much the time to enter varies among origins (sd).",
     "destination_delay_sd": "How much the time to leave varies among destinations (sd).",
     "turn_delay_sd": "How much the delay between two links varies among turns (sd).",
+    "two_way_delay_sd": "How much the delay that a turn shares with its reverse varies (sd).",
     "misfit": "The factor on the variances that allows for routes whose times do not add up. 1 means none was needed.",
     "matrix scatter": "How far a pair's trips stray from the overall pattern, as a share.",
     "dynamic scatter": "How much a large flow varies by chance from period to period, as a share.",
