@@ -1,7 +1,7 @@
 """Times that belong to no link: for entering and leaving, and for each pair of links in a row."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -25,10 +25,14 @@ def chosen_delays(delays: str | Sequence[str] | None) -> list[str] | None:
 def terms_along(
     path: Sequence[str], origin: str | None, destination: str | None, delays: Sequence[str]
 ) -> list[tuple[str, str, str]]:
-    """The `KEYS` of a route's delays. `trip` is what all ends share, so that each is shrunk towards the usual."""
+    """The `KEYS` of a route's delays. `trip` is what all ends share, so that each is shrunk towards the usual.
+
+    Likewise `two_way` is what a turn shares with its reverse, where a link has one id for both directions.
+    """
     ends = [("trip", "", ""), ("origin", origin or "", ""), ("destination", "", destination or "")]
     turns = [("turn", *pair) for pair in pairwise(path)] if "turns" in delays else []
-    return ends * ("ends" in delays) + turns
+    two_way = [("two_way", min(pair), max(pair)) for _, *pair in turns]
+    return ends * ("ends" in delays) + turns + two_way
 
 
 class Delays(NamedTuple):
@@ -48,4 +52,9 @@ class Delays(NamedTuple):
             (np.ones(len(columns)), np.array(columns, int), bounds), shape=(len(routes), len(column_of))
         )
         meetings.sum_duplicates()
-        return cls(pd.DataFrame(list(column_of), columns=KEYS, dtype=str), meetings)
+        kept = [
+            kind != "two_way" or (("turn", one, other) in column_of and ("turn", other, one) in column_of)
+            for kind, one, other in column_of
+        ]
+        terms = pd.DataFrame(list(compress(column_of, kept)), columns=KEYS, dtype=str)
+        return cls(terms, meetings[:, np.array(kept, bool)])

@@ -65,10 +65,12 @@ def test_a_mean_that_would_be_negative_is_held_at_zero():
     assert any("link 2 is held at zero" in text for text in result.warnings)
 
 
-def test_routes_that_do_not_add_up_widen_the_intervals():
+@pytest.mark.parametrize(("scatter", "parameter", "least"), [(False, "misfit", 10), (True, "scatter", 3)])
+def test_routes_that_do_not_add_up_widen_the_intervals(scatter, parameter, least):
     rng = np.random.default_rng(2)
-    result = estimate(problem_of(CHAIN, [rng.normal(mean, 10, 200) for mean in (60, 100, 170)]))
-    assert result["parameters"]["estimate"][0] > 10 and any("not sums" in text for text in result.warnings)
+    result = estimate(problem_of(CHAIN, [rng.normal(mean, 10, 200) for mean in (60, 100, 170)]), scatter=scatter)
+    assert result["parameters"].set_index("parameter")["estimate"][parameter] > least
+    assert any("not sums" in text for text in result.warnings)
     assert result["link_times"]["sd"][0] > 3 * 10 / np.sqrt(200)
 
 
@@ -132,3 +134,4 @@ def test_tollgates(shared_data):
     assert len(result["link_sums"]) == 3
     links = links.query("identified")
     assert result.converged and (links["estimate"] - links["mean"]).abs().sum() < 0.08 * links["mean"].sum()
+    assert links.eval("lower <= mean <= upper").mean() >= 0.9
