@@ -40,6 +40,7 @@ def matrix(
 ) -> None:
     """The trip matrix, from zone totals."""
     import jtomo
+    from jtomo.base.errors import InputError
     from jtomo.cli.session import Session
 
     session = Session(
@@ -47,6 +48,8 @@ def matrix(
     )
     sampling = session.sampling(options)
     problem = jtomo.read_matrix(totals, costs, survey, lengths, line=line or None, reading=session.reading)
+    if options.omx and len(problem.lines or ()) > 1:
+        raise InputError("--omx holds one matrix, and these counts are of several lines. Choose one with --where.")
     result = jtomo.matrix.estimate(
         problem,
         options.seed,
