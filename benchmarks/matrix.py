@@ -29,6 +29,22 @@ def city(zones: int, trips_a_zone: float = 1000, seed: int = 0) -> tuple[np.ndar
     return costs, generator.poisson(means), generator.poisson(0.05 * means)
 
 
+def write_city(folder: Path, zones: int) -> tuple[dict[str, Path], np.ndarray]:
+    """A generated city's input files by option, and its true trips."""
+    costs, trips, survey = city(zones)
+    origin, destination = np.indices(costs.shape).reshape(2, -1)
+    pairs = pd.DataFrame({"origin": origin, "destination": destination})
+    tables = {
+        "totals": pd.DataFrame({"zone": range(zones), "departures": trips.sum(axis=1), "arrivals": trips.sum(axis=0)}),
+        "costs": pairs.assign(cost=costs.ravel()),
+        "survey": pairs.assign(trips=survey.ravel()).query("trips > 0"),
+    }
+    files = {name: folder / f"{name}.csv" for name in tables}
+    for name, table in tables.items():
+        table.to_csv(files[name], index=False)
+    return files, trips
+
+
 def run_and_score(files: dict[str, Path], truth: np.ndarray, *options: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         usage = command("matrix", *(f"--{name}={path}" for name, path in files.items()), "--out", out, *options)
@@ -144,20 +160,8 @@ def furness() -> None:
 def scale(sizes: list[int], seconds: str) -> None:
     rows = []
     for zones in sizes:
-        costs, trips, survey = city(zones)
-        origin, destination = np.indices(costs.shape).reshape(2, -1)
-        pairs = pd.DataFrame({"origin": origin, "destination": destination})
-        tables = {
-            "totals": pd.DataFrame(
-                {"zone": range(zones), "departures": trips.sum(axis=1), "arrivals": trips.sum(axis=0)}
-            ),
-            "costs": pairs.assign(cost=costs.ravel()),
-            "survey": pairs.assign(trips=survey.ravel()).query("trips > 0"),
-        }
         with tempfile.TemporaryDirectory() as folder:
-            files = {name: Path(folder, f"{name}.csv") for name in tables}
-            for name, table in tables.items():
-                table.to_csv(files[name], index=False)
+            files, trips = write_city(Path(folder), zones)
             rows.append(
                 {"zones": zones, "pairs": zones**2} | run_and_score(files, trips.ravel(), "--max-seconds", seconds)
             )
