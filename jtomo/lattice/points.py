@@ -7,6 +7,7 @@ from scipy import optimize, sparse
 # Limits on nodes, unlike limits on time, give the same answer on every run.
 _MOST_NODES = 20_000
 _INFEASIBLE = 2
+_MANY_COLUMNS, _COLUMNS_A_ROW = 1000, 10
 
 
 def nearest_point(
@@ -19,8 +20,11 @@ def nearest_point(
     if not len(target):
         return None if totals.any() else target
     matrix = sparse.csc_array(matrix)
-    everything = np.arange(len(target))
-    relaxed = _least_change(matrix, totals, target, cost, everything, whole=False)
+    relaxed = None
+    for columns in _ever_more_columns(matrix, cost):
+        if (found := _least_change(matrix, totals, target, cost, columns, whole=False)) is not None:
+            relaxed = np.bincount(columns, found, len(target))
+            break
     if relaxed is None:
         return None
     # The relaxation's vertex is nearly whole. Branching over every column can take minutes to mend the rest, so the
@@ -36,6 +40,20 @@ def nearest_point(
             break
         size *= 2
     return point if (matrix @ point == totals).all() and (point >= 0).all() else None
+
+
+def _ever_more_columns(
+    matrix: sparse.csc_array, cost: Float[np.ndarray, " column"]
+) -> list[Int[np.ndarray, " chosen"]]:
+    """All the columns; and where they are many, first the cheapest few of each row, which seldom fail and are far quicker."""
+    everything = np.arange(len(cost))
+    if len(cost) < _MANY_COLUMNS:
+        return [everything]
+    order = np.argsort(cost, kind="stable")
+    rows = sparse.csr_array(matrix[:, order])
+    rows.sort_indices()
+    rank = np.arange(rows.nnz) - np.repeat(rows.indptr[:-1], np.diff(rows.indptr))
+    return [np.unique(order[rows.indices[rank < _COLUMNS_A_ROW]]), everything]
 
 
 def _least_change(

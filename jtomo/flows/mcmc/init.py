@@ -24,6 +24,8 @@ from jtomo.flows.problem import FlowProblem
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import PROPOSALS, number_types
 
+_MOST_GROUPS_FOR_NEW_BASES = 2000
+
 
 def init(
     problem: FlowProblem,
@@ -84,9 +86,12 @@ def draw(sampler: FlowSampler, key: Key[Array, ""], state: FlowState) -> dict[st
 
 
 def build(
-    model: FlowModel, fit: HyperFit, key: Seed, proposal: str, basis: str
+    model: FlowModel, fit: HyperFit, key: Seed, proposal: str, basis: str, released: bool = False
 ) -> tuple[FlowSampler, Callable[[int], FlowState]]:
-    """The sampler, and a function that gives its first state for a number of chains."""
+    """The sampler, and a function that gives its first state for a number of chains.
+
+    A run that is `released` began under the first release, whose checkpoints watch fewer means.
+    """
     check_choice("proposal", proposal, tuple(PROPOSALS))
     check_choice("basis", basis, ("adaptive", "fixed"))
     system = system_of(model)
@@ -110,10 +115,12 @@ def build(
     jump = 1 + (np.median(dispersion) if periods == 1 else scales.dispersion)
     flat = points.reshape(SUPERCHAINS, -1)
     weight = slack(centre, variance)
+    # On a large problem each basis takes seconds to choose, and the first guess at the flows is close.
+    large = model.groups > _MOST_GROUPS_FOR_NEW_BASES and not released
     if basis == "fixed":
         schedule = system.product.fixed_schedule(np.arange(centre.size, 0.0, -1))
     else:
-        schedule = system.product.schedule(weight.ravel(), jump, flat, system.layout())
+        schedule = system.product.schedule(weight.ravel(), jump, flat, None if large else system.layout())
     overdispersed = DISPERSION in model.learned
     shifts, shifted = None, system.shifted()
     if basis == "adaptive" and (periods > 1 or overdispersed):
@@ -148,6 +155,8 @@ def build(
         overdispersed=overdispersed,
         proposal=proposal,
         adaptive=basis == "adaptive",
+        keeps_basis=large,
+        watches_means=overdispersed or not released,
         lengths=None if model.period_counts.shares is None else model.lengths[:, None, None].astype(real),
     )
 

@@ -58,6 +58,7 @@ class FlowSampler(Sampler):
     overdispersed: bool = eqx.field(static=True)
     proposal: str = eqx.field(static=True)
     adaptive: bool = eqx.field(static=True)
+    keeps_basis: bool = eqx.field(static=True, default=False)
     watches_means: bool = eqx.field(static=True, default=True)
     lengths: Float[AnyArray, "period 1 1"] | None = None
 
@@ -123,7 +124,7 @@ class FlowSampler(Sampler):
         mean, variance = pilot.mean[: len(self.anchor)], pilot.variance[: len(self.anchor)]
         # The first guess keeps a share, so that a flow the pilot never saw above zero is still proposed.
         anchor = (0.95 * mean[:, None] + 0.05 * self.centre).astype(self.anchor.dtype)
-        if not self.adaptive:
+        if not self.adaptive or (self.keeps_basis and not (pilot.last and self.stuck(state, variance == 0).any())):
             return dataclasses.replace(self, anchor=anchor), state
         weight = slack(anchor[:, 0].astype(float), variance)
         visited = _inspected(state)

@@ -1,6 +1,5 @@
 """The method `mcmc`: run the route-flow sampler, and summarise its draws."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,15 +16,13 @@ from jtomo.flows.task import FlowTask
 
 def sample_flows(task: FlowTask) -> Fit:
     model, options = task.model, task.options
-    sampler, start = build(model, task.hyper, task.key, options["proposal"], options["basis"])
-    # A checkpoint of format 1 has moments only for the means of negative binomial flows.
-    sampler = replace(sampler, watches_means=sampler.overdispersed or not task.resumes_released)
+    sampler, start = build(model, task.hyper, task.key, options["proposal"], options["basis"], task.resumes_released)
     simple = sampler.collapsed and not model.learned
     size = len(sampler.anchor) + model.grows * len(model.prior) // 4
     # Every chain pays for warm-up, so the larger the problem and the slower it mixes, the fewer they are.
     plan = Plan(
         chains=int(np.clip(2 ** np.floor(np.log2((2**17 if simple else 2**14) / size)), 32, 256)),
-        warmup=(40, 40, 60) if simple else (100, 100, 200),
+        warmup=(40, 40, 60) if simple else (40, 60) if sampler.keeps_basis else (100, 100, 200),
         # Where it costs little, the draws of a run that stops by itself are spaced to be nearly independent.
         thin=4 if task.sampling.draws else int(np.clip(2048 // size, 4, 12)),
         name=lambda quantity: _name(model, sampler, quantity),
