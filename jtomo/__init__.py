@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jtomo.base import plotting as _plotting
+
 if TYPE_CHECKING:
     from jtomo import assignment, dynamic, flows, kalman, lattice, matrix, network, report, times
     from jtomo.base.errors import InputError
@@ -76,3 +78,12 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return list(__all__)
+
+
+def _plot(*arguments: Any) -> Any:
+    from jtomo.report.figures import plot
+
+    return plot(*arguments)
+
+
+_plotting.draw_with(_plot)

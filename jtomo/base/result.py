@@ -3,7 +3,6 @@
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
-from jtomo.base import storage
+from jtomo.base import plotting, storage
 from jtomo.base.clock import Clock
 from jtomo.base.files import staged
 
@@ -67,8 +66,7 @@ class Result:
         Returns:
             A Matplotlib `Figure`.
         """
-        # Looked up when called, so that results do not depend on Matplotlib or on the layers above them.
-        return import_module("jtomo.report.figures").plot(self, name, network, most)
+        return plotting.plot(self, name, network, most)
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:

@@ -21,6 +21,7 @@ from jtomo.base.wording import (
     shown_tables,
     status,
 )
+from jtomo.report.validation import count_statistics
 
 _ROWS = 12
 
@@ -42,8 +43,6 @@ def print_result(result: Result, out: Path) -> None:
 
 
 def _held_out(result: Result) -> str:
-    from jtomo.report import count_statistics  # It loads Matplotlib, which `routes` and `check` never need.
-
     scores = count_statistics(result).set_index("counts").loc["held out"]
     return (
         f"Held out link {listing(result.summary['held_out'])}: the RMSE is {scores['percent_rmse']:.1f}% of the mean "

@@ -21,6 +21,7 @@ from jtomo.base.result import Result
 from jtomo.base.routes import Routes
 from jtomo.cli.options import Assigning, Files, OnLinks, OnNetwork, OnPairs, OnRoutes, Running
 from jtomo.cli.printing import print_result
+from jtomo.cli.reporter import Reporter
 from jtomo.io import exports
 from jtomo.io.demand import read_demand
 from jtomo.io.formats.detect import read_network
@@ -28,6 +29,7 @@ from jtomo.io.reading import Reading, split_part
 from jtomo.io.routes import read_routes
 from jtomo.network.graph import Network
 from jtomo.network.matching import mismatches
+from jtomo.report.validation import period_minutes
 
 if TYPE_CHECKING:
     from jtomo.chains import Sampling
@@ -59,6 +61,7 @@ class Session:
         nearest = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise InputError(f"{options.out}: not a folder that you can write to. Choose another with --out.")
+        self._reporter = Reporter() if isinstance(options, Running | Assigning) else None
         self.reading = Reading(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Reading) if f.init})
         self.network = None if network is None else read_network(network, reading=self.reading)
         if isinstance(options, OnLinks | Assigning) and options.geojson:
@@ -90,6 +93,8 @@ class Session:
         if options.distributed or (options.coordinator, options.processes, options.process_id) != (None,) * 3:
             runtime.join_cluster(options.coordinator, options.processes, options.process_id)
         self._writes = devices.is_writer()
+        if self._reporter is not None and not self._writes:
+            self._reporter.close()
         return Sampling(
             chains=options.chains,
             draws=options.draws,
@@ -125,7 +130,7 @@ class Session:
                 result.summary["period_minutes"] = options.period_minutes
         earlier = storage.job_in(options.out)
         holds_an_estimate = earlier not in (None, *_HELPERS)
-        reports = isinstance(options, Running | Assigning)
+        reports = self._reporter is not None
         if reports and holds_an_estimate and earlier not in (job, "assign"):
             result.warnings.append(
                 f"{options.out} held a result of `jtomo {earlier}`. Its files of the same names were replaced, and its "
@@ -142,9 +147,12 @@ class Session:
             if earlier in (*_HELPERS, "assign") and earlier != job:
                 # It still accounts for that command's tables.
                 shutil.copyfile(options.out / "summary.json", scratch / f"{earlier}_summary.json")
-            if reports:
+            if self._reporter is not None:
                 self._export(result, routes, scratch)
+                self._reporter.begin(result, self.network)
             storage.write(scratch, result.tables, result.summary, result.draws)
+            if self._reporter is not None:
+                self._reporter.write(result, self.network, scratch / "report.html")
             if not reports and holds_an_estimate:
                 # The folder's summary belongs to an estimator's result, which must stay whole.
                 (scratch / "summary.json").rename(scratch / f"{job}_summary.json")
@@ -174,9 +182,6 @@ class Session:
             result.warnings.append(f"{out / name} was no part of an earlier result, so it was kept as {copy}.")
 
     def _export(self, result: Result, routes: Routes | None, folder: Path) -> None:
-        from jtomo.report import write_report
-        from jtomo.report.validation import period_minutes
-
         options = self.options
         if isinstance(options, OnPairs) and options.omx:
             prior = None
@@ -195,7 +200,6 @@ class Session:
             except InputError as error:
                 # How many draws there are is known only now, and is no reason to lose them.
                 result.warnings.append(f"No SUMO route file was written. {error}")
-        write_report(result, folder / "report.html", network=self.network)
 
     def _protect(self, names: Iterable[str]) -> None:
         for output in (self.options.out / name for name in names):

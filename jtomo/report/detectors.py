@@ -1,19 +1,12 @@
 """What was found about the detectors."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jtomo.base.result import Result
-from jtomo.report.style import BLUE, GREY, ORANGE, canvas, labels, needed, styled
-
-
-def notable_detectors(result: Result, most: int) -> pd.DataFrame:
-    """The most suspect rows of `detectors`, by the size of the bias plus the share of the periods discounted."""
-    table = needed(result, "detectors", "bias")
-    suspicion = np.abs(np.log(table["bias"])) + table["discounted"] / result["link_flows"]["period"].nunique()
-    return table.iloc[np.argsort(-suspicion.to_numpy(), kind="stable")[:most]]
+from jtomo.report.contents import notable_detectors
+from jtomo.report.style import BLUE, GREY, ORANGE, canvas, labels, styled
 
 
 @styled

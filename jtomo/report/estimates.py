@@ -8,19 +8,8 @@ from matplotlib.figure import Figure
 
 from jtomo.base.result import Result
 from jtomo.base.wording import interval_words, largest_changes
-from jtomo.report.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    NothingToPlot,
-    canvas,
-    labels,
-    needed,
-    pair_labels,
-    pair_table,
-    some_ticks,
-    styled,
-)
+from jtomo.report.contents import NothingToPlot, needed, pair_table
+from jtomo.report.style import BLUE, GREY, ORANGE, canvas, labels, pair_labels, some_ticks, styled
 
 _MOST_ZONES = 400
 

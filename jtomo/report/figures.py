@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from jtomo.base.errors import check_choice
 from jtomo.base.result import Result
 from jtomo.io.formats.detect import NetworkInput, read_network
+from jtomo.report.agreement import plot_counts, plot_prior
 from jtomo.report.detectors import plot_detectors
 from jtomo.report.diagnostics import plot_traces
 from jtomo.report.estimates import (
@@ -21,7 +22,6 @@ from jtomo.report.estimates import (
     plot_trip_lengths,
 )
 from jtomo.report.maps import plot_changes, plot_congestion, plot_map
-from jtomo.report.validation import plot_counts, plot_prior
 
 _MAIN_FIGURES = {"times": "link_times", "dynamic": "series", "assign": "link_flows"}
 _LIMITED = ("estimates", "series", "link_times", "link_flows", "link_changes", "detectors", "traces")

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from jtomo.base.result import Result
 from jtomo.base.wording import clear_changes
 from jtomo.network.graph import Network
-from jtomo.report.style import NothingToPlot, canvas, needed, styled
+from jtomo.report.contents import NothingToPlot, needed
+from jtomo.report.style import canvas, styled
 
 # Neither half fades to white, so that the smallest clear change still stands out from the grey links.
 _FALL_AND_RISE = LinearSegmentedColormap.from_list(

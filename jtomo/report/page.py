@@ -4,7 +4,9 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import jinja2
 import matplotlib
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jtomo.base.errors import InputError, listing
@@ -29,9 +32,9 @@ from jtomo.base.wording import (
 )
 from jtomo.io.formats.detect import NetworkInput
 from jtomo.report import words
-from jtomo.report.detectors import notable_detectors
+from jtomo.report.contents import NothingToPlot, notable_detectors
 from jtomo.report.figures import figures
-from jtomo.report.style import STYLE, NothingToPlot
+from jtomo.report.style import STYLE, canvas
 from jtomo.report.validation import count_statistics, period_minutes, prior_statistics
 
 _ROWS = 15
@@ -45,15 +48,23 @@ def write_report(result: Result, path: str | PathLike[str], *, network: NetworkI
         path: The HTML file to write.
         network: A network or its path, for the map.
     """
-    summary, images = result.summary, {}
+    Path(path).write_text(render(result, network), encoding="utf-8")
+
+
+def render(result: Result, network: NetworkInput | None, each: Callable[..., Iterable[str | None]] = map) -> str:
+    """The page's HTML. `each` is a `map` over the figures, which may share them between processes."""
+    summary = result.summary
     if summary["job"] not in words.JOBS:
         raise InputError(f"A result of {summary['job']} has no report. Give one from: {listing(words.JOBS)}.")
     plots = figures(network)
     if summary["job"] == "dynamic":
         del plots["estimates"]  # A mean over the periods has no interval, and the series say more.
-    for name, plot in plots.items():
+
+    def draw(name: str) -> str | None:
         with suppress(NothingToPlot):
-            images[name] = _png(plot(result))
+            return _png(plots[name](result))
+
+    images = {name: image for name, image in zip(plots, each(draw, list(plots)), strict=True) if image}
     content: dict[str, Any] = {
         "summary": summary,
         "status": status(summary),
@@ -69,24 +80,42 @@ def write_report(result: Result, path: str | PathLike[str], *, network: NetworkI
         "detectors": notable_detectors(result, _ROWS) if "detectors" in images else pd.DataFrame(),
         "prior": prior_statistics(result) if "prior" in images else pd.DataFrame(),
     }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jtomo.report", "."), autoescape=True, trim_blocks=True
-    )
-    environment.filters["number"] = number
-    environment.filters.update(key_columns=key_columns, further_columns=further_columns, has_intervals=has_intervals)
-    template = environment.get_template("page.html")
-    text = re.sub(r"<[^>]*>", " ", template.render(content, terms={}))
+    # The glossary has the terms that the rest of the page uses.
+    text = re.sub(r"<[^>]*>", " ", _template().render(content, terms={}))
     terms = {
         term: meaning
         for term, meaning in words.TERMS.items()
         if re.search(rf"(?i)(?<!\w){re.escape(term)}s?(?!\w)", text)
     }
-    Path(path).write_text(template.render(content, terms=terms), encoding="utf-8")
+    return _template().render(content, terms=terms)
+
+
+def warm_up() -> None:
+    """Pay now for what only a first page costs: the template, the fonts and the image encoder."""
+    _template()
+    with matplotlib.rc_context(STYLE):
+        figure, (axes,) = canvas(1)
+        axes.plot([0, 1], "o", label="estimate")
+        axes.set(title="title", xlabel="label")
+        figure.legend()
+    _png(figure)
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jtomo.report", "."), autoescape=True, trim_blocks=True
+    )
+    environment.filters["number"] = number
+    environment.filters.update(key_columns=key_columns, further_columns=further_columns, has_intervals=has_intervals)
+    return environment.get_template("page.html")
 
 
 def _png(figure: Figure) -> str:
     # An id in a script that the font lacks shows as boxes in a figure, and rightly in the tables.
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 3})
+        # `savefig` would go through the figure twice, the first time only to lay it out.
+        figure.set_dpi(110)
+        FigureCanvasAgg(figure).print_png(image := io.BytesIO(), pil_kwargs={"compress_level": 3})
     return base64.b64encode(image.getvalue()).decode()

@@ -10,9 +10,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jtomo.base.errors import InputError
-from jtomo.base.result import Result
-
 P = ParamSpec("P")
 BLUE, ORANGE, GREY = "#1f5f9e", "#d9730d", "#8a8f98"
 WIDTH = 8.6
@@ -27,10 +24,6 @@ STYLE: Any = {
     "text.parse_math": False,
 }
 _LONGEST_LABEL = 34
-
-
-class NothingToPlot(InputError):
-    """The result does not hold what a figure needs."""
 
 
 def styled(plot: Callable[P, Figure]) -> Callable[P, Figure]:
@@ -61,22 +54,3 @@ def pair_labels(table: pd.DataFrame) -> list[str]:
 def some_ticks(names: list[str], most: int) -> tuple[np.ndarray, list[str]]:
     places = np.arange(0, len(names), -(-len(names) // most))
     return places, [names[place] for place in places]
-
-
-def needed(result: Result, name: str, *columns: str) -> pd.DataFrame:
-    table = result.tables.get(name)
-    if table is None or table.empty or not all(column in table and table[column].notna().any() for column in columns):
-        raise NothingToPlot(f"This {result.summary['job']} result has no {name} with {', '.join(columns) or 'rows'}.")
-    return table
-
-
-def pair_table(result: Result) -> tuple[pd.DataFrame, str]:
-    """One row for each origin-destination pair, and the words for its values."""
-    if "od_means" in result.tables:
-        return result["od_means"], "mean flow per period"
-    table = needed(result, "od_flows")
-    if "period" not in table:
-        return table, "trips"
-    return table.groupby(["origin", "destination"], sort=False, as_index=False)[
-        "estimate"
-    ].mean(), "mean flow per period"

@@ -2,13 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jtomo.base.result import Result
-from jtomo.report.style import BLUE, GREY, ORANGE, canvas, needed, pair_table, styled
-
-_MOST_POINTS = 20_000
+from jtomo.report.contents import needed
 
 
 def period_minutes(result: Result) -> float | None:
@@ -26,7 +22,7 @@ def period_minutes(result: Result) -> float | None:
     return step.total_seconds() / 60 if pd.notna(step) and pd.Timedelta(0) < step < pd.Timedelta(hours=23) else None
 
 
-def _counted(result: Result) -> dict[str, pd.DataFrame]:
+def counted_links(result: Result) -> dict[str, pd.DataFrame]:
     table = needed(result, "link_flows", "count").dropna(subset="count")
     if "count_totals" in result.tables:
         table = pd.concat([table, result["count_totals"]], ignore_index=True)
@@ -51,7 +47,7 @@ def count_statistics(result: Result) -> pd.DataFrame:
     Returns:
         A row for each kind of count, with its `number`, `geh_under_5` and `percent_rmse`.
     """
-    counted = _counted(result)
+    counted = counted_links(result)
     hourly = np.sqrt(60 / (period_minutes(result) or 60))
     return pd.DataFrame(
         {
@@ -66,7 +62,7 @@ def count_statistics(result: Result) -> pd.DataFrame:
     )
 
 
-def _against_prior(result: Result) -> dict[str, pd.DataFrame]:
+def against_prior(result: Result) -> dict[str, pd.DataFrame]:
     table = needed(result, "od_means" if "od_means" in result.tables else "od_flows", "prior")
     ends = {f"{end} totals": table.groupby(end)[["prior", "estimate"]].sum() for end in ("origin", "destination")}
     return {"OD pairs": table, **ends}
@@ -83,7 +79,7 @@ def prior_statistics(result: Result) -> pd.DataFrame:
         totals.
     """
     rows = []
-    for name, table in _against_prior(result).items():
+    for name, table in against_prior(result).items():
         prior, estimate = (table[column] - table[column].mean() for column in ("prior", "estimate"))
         squares = (prior**2).sum(), (estimate**2).sum()
         slope = (prior * estimate).sum() / squares[0] if squares[0] > 0 else np.nan
@@ -98,61 +94,3 @@ def prior_statistics(result: Result) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows)
-
-
-def _scatter(axes: Axes, table: pd.DataFrame, across: str, colour: str, label: str) -> None:
-    shown = table.iloc[:: -(-len(table) // _MOST_POINTS)]
-    axes.plot(
-        shown[across],
-        shown["estimate"],
-        "o",
-        color=colour,
-        ms=4 if len(shown) < 500 else 2,
-        mew=0,
-        alpha=0.7,
-        label=label,
-    )
-
-
-def _diagonal(axes: Axes) -> float:
-    top = max(axes.get_xlim()[1], axes.get_ylim()[1], 1)
-    axes.plot([0, top], [0, top], color=GREY, lw=0.8, zorder=0)
-    axes.set(xlim=(0, top), ylim=(0, top))
-    return top
-
-
-@styled
-def plot_counts(result: Result) -> Figure:
-    """Modelled against counted flows, with the band in which the hourly GEH is under 5."""
-    counted, (figure, (axes,)) = _counted(result), canvas(4)
-    for (name, rows), colour in zip(counted.items(), (BLUE, ORANGE), strict=False):
-        _scatter(axes, rows, "count", colour, f"{name} counts")
-    counts = np.linspace(0, _diagonal(axes), 200)
-    limit = 12.5 * (period_minutes(result) or 60) / 60
-    reach = np.sqrt(limit**2 / 4 + 2 * limit * counts)
-    axes.fill_between(
-        counts,
-        counts + limit / 2 - reach,
-        counts + limit / 2 + reach,
-        color=GREY,
-        alpha=0.15,
-        lw=0,
-        label="GEH under 5",
-    )
-    axes.set(xlabel="counted flow per period", ylabel="modelled flow per period")
-    figure.legend(loc="outside upper right", ncols=3)
-    return figure
-
-
-@styled
-def plot_prior(result: Result) -> Figure:
-    """The estimates against the prior, for the OD pairs and for the trip ends."""
-    tables = _against_prior(result)
-    figure, (pairs, ends) = canvas(3.7, 2, 2)
-    for (name, table), axes, colour in zip(tables.items(), (pairs, ends, ends), (BLUE, BLUE, ORANGE), strict=True):
-        _scatter(axes, table, "prior", colour, name)
-    for axes, title in ((pairs, "OD pairs"), (ends, "trip ends")):
-        _diagonal(axes)
-        axes.set(title=title, xlabel="prior", ylabel=f"estimated {pair_table(result)[1]}")
-    ends.legend(loc="lower right", frameon=True)
-    return figure

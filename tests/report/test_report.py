@@ -9,8 +9,8 @@ from jtomo.base.clock import Clock
 from jtomo.base.result import summary
 from jtomo.base.tables import Estimates, from_normal, link_table, parameter_table, table
 from jtomo.chains.run import posterior
+from jtomo.report.contents import NothingToPlot
 from jtomo.report.figures import figures
-from jtomo.report.style import NothingToPlot
 
 
 def result_of(origins, destinations, periods=(1,), converged=True):

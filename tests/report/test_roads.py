@@ -12,7 +12,7 @@ from jtomo.chains.run import posterior
 from jtomo.cli.printing import print_result
 from jtomo.io.formats.detect import read_network
 from jtomo.report import words
-from jtomo.report.style import NothingToPlot
+from jtomo.report.contents import NothingToPlot
 
 FINDING = "Capacities are taken to hold for one hour."
 
