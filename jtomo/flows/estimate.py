@@ -23,7 +23,6 @@ from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.mcmc.run import sample_flows
 from jtomo.flows.model import FlowModel
 from jtomo.flows.problem import FlowProblem
-from jtomo.flows.roads.estimate import through_equilibrium
 from jtomo.flows.roads.problem import RoadProblem
 from jtomo.flows.tables import Fit
 from jtomo.flows.task import FlowTask
@@ -97,6 +96,8 @@ def estimate(
     check_whole("forecast", forecast, 0, LONGEST_FORECAST)
     pricing = {"period_minutes": period_minutes, "toll_weight": toll_weight, "distance_weight": distance_weight}
     if isinstance(problem, RoadProblem):
+        from jtomo.flows.roads.estimate import through_equilibrium  # Only this method needs `assignment`.
+
         _check_for_roads(method=method, model=model, prior_weight=prior_weight)
         options = {
             "count_error": "learn" if count_error is None else count_error,

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # `scipy.optimize` loads on use, and most runs never need it.
 from jaxtyping import Float, Int
-from scipy import optimize, sparse
+from scipy import sparse
 
 from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.points import nearest_point
@@ -59,7 +60,7 @@ def find_conflict(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], who
 def _least_change(matrix: sparse.csr_array, totals: np.ndarray) -> tuple[float, Float[np.ndarray, " column"]]:
     rows, columns = matrix.shape
     slack = sparse.eye_array(rows)
-    found = optimize.linprog(
+    found = scipy.optimize.linprog(
         np.r_[np.zeros(columns), np.ones(2 * rows)], A_eq=sparse.hstack([matrix, slack, -slack]), b_eq=totals
     )
     return float(found.fun), found.x[:columns]
@@ -71,10 +72,10 @@ def _farkas_rows(matrix: sparse.csr_array, totals: np.ndarray) -> Int[np.ndarray
     eye = sparse.eye_array(rows)
     proof = sparse.block_array([[matrix.T, None], [-sparse.csr_array(totals[None]), None], [eye, eye], [-eye, eye]])
     margin = 0.25 if (totals % 1 == 0).all() else 1e-4
-    found = optimize.milp(
+    found = scipy.optimize.milp(
         np.repeat([0, 1], rows),
-        constraints=optimize.LinearConstraint(proof, np.r_[np.zeros(columns), margin, np.zeros(2 * rows)]),
-        bounds=optimize.Bounds(np.repeat([-1, 0], rows), 1),
+        constraints=scipy.optimize.LinearConstraint(proof, np.r_[np.zeros(columns), margin, np.zeros(2 * rows)]),
+        bounds=scipy.optimize.Bounds(np.repeat([-1, 0], rows), 1),
         integrality=np.repeat([0, 1], rows),
         options={"time_limit": _SECONDS},
     )

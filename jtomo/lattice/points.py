@@ -1,8 +1,9 @@
 """Single whole-number solutions, by integer programming. Each program works in differences, so its numbers stay small."""
 
 import numpy as np
+import scipy  # `scipy.optimize` loads on use, and most runs never need it.
 from jaxtyping import Bool, Float, Int
-from scipy import optimize, sparse
+from scipy import sparse
 
 # Limits on nodes, unlike limits on time, give the same answer on every run.
 _MOST_NODES = 20_000
@@ -62,10 +63,10 @@ def _least_change(
     gap, size = totals - matrix @ point, len(columns)
     if not gap.any():
         return np.zeros(size)
-    found = optimize.milp(
+    found = scipy.optimize.milp(
         np.tile(cost[columns], 2),
-        constraints=optimize.LinearConstraint(sparse.hstack([matrix[:, columns], -matrix[:, columns]]), gap, gap),
-        bounds=optimize.Bounds(0, np.r_[np.full(size, np.inf), point[columns]]),
+        constraints=scipy.optimize.LinearConstraint(sparse.hstack([matrix[:, columns], -matrix[:, columns]]), gap, gap),
+        bounds=scipy.optimize.Bounds(0, np.r_[np.full(size, np.inf), point[columns]]),
         integrality=int(whole),
         options={"mip_rel_gap": 1e6} | ({"node_limit": 100} if size < len(point) else {}),
     )
@@ -79,10 +80,12 @@ def changing_move(
     size = len(point)
     both = sparse.vstack([matrix, direction[None]])
     zeros = np.zeros(matrix.shape[0])
-    found = optimize.milp(
+    found = scipy.optimize.milp(
         np.ones(2 * size),
-        constraints=optimize.LinearConstraint(sparse.hstack([both, -both]), np.r_[zeros, 1], np.r_[zeros, np.inf]),
-        bounds=optimize.Bounds(0, np.r_[np.full(size, np.inf), np.minimum(point, 10_000)]),
+        constraints=scipy.optimize.LinearConstraint(
+            sparse.hstack([both, -both]), np.r_[zeros, 1], np.r_[zeros, np.inf]
+        ),
+        bounds=scipy.optimize.Bounds(0, np.r_[np.full(size, np.inf), np.minimum(point, 10_000)]),
         integrality=1,
         options={"mip_rel_gap": 0.5, "node_limit": _MOST_NODES},
     )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from jax.experimental import sparse as jax_sparse
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
@@ -112,7 +111,7 @@ def _is_count(values: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
 
 
 def _as_sparse(incidence: Any) -> sparse.csr_array:
-    if isinstance(incidence, jax_sparse.JAXSparse):
+    if hasattr(incidence, "todense") and not sparse.issparse(incidence):  # One of JAX's sparse arrays.
         incidence = incidence.todense()
     if not sparse.issparse(incidence):
         incidence = np.asarray(incidence, float)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # `scipy.interpolate` loads on use, and most runs never need it.
 from jaxtyping import Float
-from scipy import interpolate, linalg, special
+from scipy import linalg, special
 
 from jtomo.survey.regression import Belief, Regression
 from jtomo.survey.terms import nearby_terms
@@ -94,7 +95,7 @@ def shape_draws(
         low = grid[max(likely[0] - 1, 0)]
         high = grid[min(likely[-1] + 1, _GRID - 1)]
     fine = np.linspace(low, high, 4001)
-    mass = special.softmax(interpolate.CubicSpline(grid, heights)(fine))  # pyright: ignore
+    mass = special.softmax(scipy.interpolate.CubicSpline(grid, heights)(fine))  # pyright: ignore
     logs = np.interp((np.arange(count) + 0.5) / count, mass.cumsum() - mass / 2, fine)
     nearest = np.round((logs - low) / (high - low) * (_GRID - 1)).astype(int)
     return Draws(np.exp(logs), [beliefs[index] for index in nearest])

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy  # `scipy.optimize` loads on use, and most runs never need it.
 from jaxtyping import Float, Int
-from scipy import optimize, special
+from scipy import special
 
 LEAST_MEAN, LEAST_DISPERSION = 1e-8, 1e-3
 
@@ -82,8 +83,10 @@ class CompleteData:
             trial = np.exp(scaled / scale)
             return float(self.weight @ (before - self.log_density(trial))), -self.score(trial) * trial / scale
 
-        bounds = optimize.Bounds(scale * np.log(lower_bounds(self.groups, parameters)), scale * 40)
-        found = optimize.minimize(loss, scale * np.log(parameters), jac=True, bounds=bounds, options={"maxiter": 50})
+        bounds = scipy.optimize.Bounds(scale * np.log(lower_bounds(self.groups, parameters)), scale * 40)
+        found = scipy.optimize.minimize(
+            loss, scale * np.log(parameters), jac=True, bounds=bounds, options={"maxiter": 50}
+        )
         return np.exp(found.x / scale)
 
     def gain(self, before: np.ndarray, after: np.ndarray) -> tuple[float, float]:

@@ -5,8 +5,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # `scipy.optimize` loads on use, and most runs never need it.
 from jaxtyping import Array, Bool, Float, Int
-from scipy import optimize, sparse
+from scipy import sparse
 
 from jtomo.base.errors import option
 from jtomo.base.linear import quadratic_forms
@@ -128,7 +129,7 @@ def _polish(flows: _Flows, parameters: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(observed)
         root = np.sqrt(np.maximum(np.abs(values), 2 * np.linalg.norm(noise @ vectors, axis=0) + 1e-4))
         room = np.minimum(np.maximum(least, parameters / 5) - parameters, -1e-12) / unit, (4 * parameters + unit) / unit
-        step = optimize.lsq_linear(
+        step = scipy.optimize.lsq_linear(
             root[:, None] * vectors.T, vectors.T @ (unit * data.score(parameters)) / root, room
         ).x
         length = np.linalg.norm(root * (vectors.T @ step))
