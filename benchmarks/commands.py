@@ -33,17 +33,17 @@ class Cost(NamedTuple):
     status: int
 
 
-def memory_of(process: psutil.Popen) -> int:
-    """The process's resident bytes, and those that its descendants hold without it."""
-    with suppress(psutil.Error):
-        total = process.memory_info().rss
-        for child in process.children(recursive=True):
-            with suppress(psutil.Error):
-                # PSS splits a shared page between its holders. The part also in the parent's count errs on the high side.
-                usage = child.memory_full_info()
-                total += getattr(usage, "pss", usage.uss)
-        return total
-    return 0
+def peak_memory(process: psutil.Popen) -> int:
+    """Wait for a process, and give the most that its resident bytes and its descendants' private ones came to."""
+    peak, private = 0, {}
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            children = process.children(recursive=True)
+            # Pages stop being private when their process forks again, so each process counts at its largest.
+            private = {child.pid: max(private.get(child.pid, 0), child.memory_full_info().uss) for child in children}
+            peak = max(peak, process.memory_info().rss + sum(private.values()))
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    return peak
 
 
 class Bench:
@@ -74,11 +74,9 @@ class Bench:
             "XDG_CACHE_HOME": str(cache or self.fresh()),
         }
         with tempfile.TemporaryDirectory(dir=self.folder) as place:
-            command, began, peak = [sys.executable, "-m", "jtomo", *map(str, arguments)], time.perf_counter(), 0
+            command, began = [sys.executable, "-m", "jtomo", *map(str, arguments)], time.perf_counter()
             process = psutil.Popen(command, cwd=place, env=environment, stdout=subprocess.DEVNULL)
-            while process.poll() is None:
-                peak = max(peak, memory_of(process))
-                time.sleep(_SECONDS_BETWEEN_LOOKS)
+            peak = peak_memory(process)
             return Cost(time.perf_counter() - began, peak / 1e9, process.returncode)
 
     def compare(self, title: str, arguments: list[Any], warm: bool = False) -> None:

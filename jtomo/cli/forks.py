@@ -18,6 +18,8 @@ class Fork:
     def __init__(self, work: Callable[[Connection], None]) -> None:
         self.connection, theirs = Pipe()
         parent = os.getpid()
+        # A search for garbage, in either process, would write to every shared page, and so copy it.
+        gc.freeze()
         # The copy keeps these blocked, so that Ctrl-C at a terminal is answered once, by the command.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
         try:
@@ -45,11 +47,15 @@ class Fork:
 
 
 def _detach(parent: int) -> None:
-    """Die with the parent, however it ends, and keep off its terminal and its memory."""
+    """Die with the parent, however it ends, and keep off its terminal."""
     if ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL)) or os.getppid() != parent:
         raise ChildProcessError
     nowhere = os.open(os.devnull, os.O_RDWR)
     for stream in range(3):
         os.dup2(nowhere, stream)
-    # A search for garbage would write to every shared page, and so copy it.
-    gc.freeze()
+
+
+def return_free_memory() -> None:
+    """Give the system back what the C library has kept for later use, where that library is glibc."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

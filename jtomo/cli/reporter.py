@@ -12,7 +12,7 @@ from pathlib import Path
 
 from jtomo.base import resources
 from jtomo.base.result import Result
-from jtomo.cli.forks import Fork
+from jtomo.cli.forks import Fork, return_free_memory
 from jtomo.network.graph import Network
 from jtomo.report.contents import traced_draws
 
@@ -38,8 +38,11 @@ class Reporter:
             return
         if sum(table.memory_usage().sum() for table in result.tables.values()) > _MOST_BYTES_SENT:
             return self.close()
+        shown = replace(result, draws=traced_draws(result))
+        # Drawing in this process would reuse what compiling has freed. The other one cannot.
+        return_free_memory()
         try:
-            self._helper.connection.send((replace(result, draws=traced_draws(result)), network))
+            self._helper.connection.send((shown, network))
         except OSError:
             self.close()
 
@@ -65,6 +68,7 @@ def _serve(command: Connection) -> None:
     from jtomo.report import page
 
     page.warm_up()
+    return_free_memory()
     result, network = command.recv()
     command.send(page.render(result, network, _on_every_core))
 

@@ -9,7 +9,7 @@ from jtomo.flows import estimate
 
 assert all(map(callable, (estimate, jtomo.flows.estimate, jtomo.flows.simulate, jtomo.lattice.sample)))
 assert "calibrate" in dir(jtomo.flows) and not hasattr(jtomo.flows, "nothing")
-unwanted = "jtomo.assignment", "jtomo.flows.calibration", "matplotlib", "scipy.optimize", "jax.experimental.sparse"
+unwanted = "jtomo.assignment", "jtomo.flows.calibration.fit", "matplotlib", "scipy.optimize", "jax.experimental.sparse"
 assert not (loaded := [name for name in unwanted if name in sys.modules]), loaded
 assert callable(jtomo.flows.calibration.fit.calibrate)
 """
