@@ -28,7 +28,7 @@ def draw_means(generator: np.random.Generator, learned: bool) -> np.ndarray:
     if not learned:
         return generator.gamma(WEIGHT * PRIOR, 1 / WEIGHT)
     growth = generator.normal(0, generator.lognormal(np.log(0.2), 0.7, (2, 1)), (2, len(PRIOR))).sum(axis=0)
-    weight = 1 / (generator.lognormal(0, 1) + generator.lognormal(np.log(0.3), 0.35) ** 2 * PRIOR)
+    weight = 1 / (generator.lognormal(0, 0.4) + generator.lognormal(np.log(0.3), 0.35) ** 2 * PRIOR)
     return generator.gamma(weight * PRIOR * np.exp(generator.normal() + growth), 1 / weight)
 
 

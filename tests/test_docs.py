@@ -32,13 +32,8 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if not line.startswith(NOT_RUN)]
 
 
-def with_speed(page):
-    """Pages that sample to convergence repay XLA's optimisations."""
-    marks = [pytest.mark.sweeps] if page.stem in ("README", "flows", "matrix") else []
-    return pytest.param(page, marks=marks, id=page.name)
-
-
-@pytest.mark.parametrize("page", [with_speed(page) for page in PAGES if examples(page, "python")])
+@pytest.mark.long
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
 def test_examples_run(page, command, tmp_path, write, monkeypatch):
     (tmp_path / "jtomo").symlink_to(Path(jtomo.__file__).parent)
     names = {"__name__": "__main__"}
@@ -67,8 +62,8 @@ def test_every_flag_in_the_manual_exists():
     recorded = (DATA / "public_api.txt").read_text(encoding="utf-8")
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.stem not in ("benchmarks", "papers"))
     flags = set(re.findall(r"(?<=[ `])--[a-z][a-z-]+", manual))
-    # `--matrix` is another name for `--sheet`.
-    assert flags - set(re.findall(r"--[a-z-]+", recorded)) == {"--matrix"}
+    # `--matrix` is another name for `--sheet`, and `--signal` is SLURM's.
+    assert flags - set(re.findall(r"--[a-z-]+", recorded)) == {"--matrix", "--signal"}
     assert all(examples(page, "python") for page in PAGES if commands(page)), "a page's commands would not be run"
 
 

@@ -58,7 +58,8 @@ OVERALL, BY_ORIGIN, BY_DESTINATION, BY_LINK, BY_PATTERN = range(5)
 _STALE_SCATTER, _COUNTED_SCATTER = 0.3, 0.1
 # A survey's error is all in its own term. The weight of a counted prior is known, to within this in its logarithm.
 _SURVEY_WEIGHT, _COUNTED_WEIGHT_SPREAD = 10.0, 0.25
-_STALE_WEIGHT_SPREAD = 1.0
+# Firm, or a few quiet links would drive the weight towards 0, where quiet routes are empty or busy and chains crawl.
+_STALE_WEIGHT_SPREAD = 0.4
 # Among fewer routes, whole numbers of which one is 1 are as likely to be a guess as a count.
 _FEWEST_ROUTES_FOR_A_COUNT = 200
 # Routes share a group only if their variances, over their means, lie on the same rung of a ladder with this ratio.

@@ -74,6 +74,9 @@ def judge(
             f"The fit does not beat the prior{by_chance}: in cross-validation its RMSE on left-out counts is "
             f"{scores['percent_rmse']:.1f}%, against {scores['prior_percent_rmse']:.1f}% for the prior scaled to the counts."
         )
+    # A large scatter is believed if the changes that it allows predict the left-out counts well.
+    if _NEGLIGIBLE**2 < fit.sum() < min(_POOR**2, _CLEAR_GAIN**2 * prior.sum()):
+        scatter = 0.0
     if used.sum() >= _FEWEST_TO_JUDGE and (change := _beyond_belief(scatter, prior_pairs, estimated_pairs)):
         faults.append(f"The counts can be met only by changing the prior beyond belief: {change}.")
     if not faults:

@@ -256,7 +256,6 @@ def test_omx_is_refused_before_it_unpacks_too_far(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.optimised
 def test_san_jose_goes_from_its_own_files_to_a_report_and_to_sumo(shared_data, command):
     case = shared_data("formats/sumo_san_jose")
     status, _, errors = command(

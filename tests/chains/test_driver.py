@@ -53,7 +53,6 @@ def run(memories=(0.5, 0.9), seed=0, apart=1.0, inputs="a", **settings):
 
 
 @pytest.mark.parametrize("chains", [1, 4, 64])
-@pytest.mark.optimised
 def test_it_stops_once_converged_with_the_right_moments_and_ess(chains):
     found = run((0.9,) * 50, chains=chains)
     true_ess = chains * found.details["draws"] * found.details["thin"] * 0.1 / 1.9

@@ -72,7 +72,6 @@ def test_a_shared_error_is_told_from_separate_ones():
 
 
 @pytest.mark.long
-@pytest.mark.optimised
 @pytest.mark.parametrize("method", ["map", "gibbs"])
 def test_planted_faults_are_found_and_the_flows_recovered(method, tmp_path):
     flows, counts = simulate(0)

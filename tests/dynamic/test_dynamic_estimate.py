@@ -82,7 +82,6 @@ def test_the_command_samples_a_full_transition_from_all_links(tmp_path):
         assert draws["transition"].shape[2:] == (8, 8)
 
 
-@pytest.mark.optimised
 def test_nuts_finds_a_known_transition_in_the_papers_model():
     generator = np.random.default_rng(0)
     flows = [np.array([900.0])]
@@ -97,7 +96,6 @@ def test_nuts_finds_a_known_transition_in_the_papers_model():
     assert abs(draws.mean() - least_squares) < 0.3 * sd and draws.std() == pytest.approx(sd, rel=0.2)
 
 
-@pytest.mark.optimised
 def test_lags_recover_the_freeway_flows_better():
     counts, truth = cho_freeway.simulate(0, season=12)
     lagged, unlagged = (
@@ -115,7 +113,6 @@ def test_lags_recover_the_freeway_flows_better():
 
 
 @pytest.mark.parametrize(("case", "season", "share"), [("bengaluru_dynamic", 17, 0.9), ("bell_labs", 1, 1.0)])
-@pytest.mark.optimised
 def test_real_series_beat_fitting_each_period_alone(shared_data, case, season, share):
     problem, truth = read_case(shared_data(f"public/{case}"))
     result = estimate(problem, sampling=ONE_START)

@@ -58,7 +58,6 @@ def test_exact_zeros_are_kept_with_a_warning():
 
 
 @pytest.mark.long
-@pytest.mark.sweeps
 @pytest.mark.parametrize("method", ["map", "mcmc", "nuts"])
 def test_the_biases_uncertainty_is_a_dense_gaussians(method, monkeypatch):
     """Flows of thousands are all but normal. The scales are held, as on a large problem, so that the oracle can know them."""
@@ -119,7 +118,6 @@ def test_a_survey_with_a_row_a_trip_beats_the_same_trips_as_a_prior_and_its_inte
 
 
 @pytest.mark.long
-@pytest.mark.sweeps
 @pytest.mark.parametrize("method", ["mcmc", "nuts"])
 def test_the_samplers_carry_a_surveys_uncertainty_as_the_normal_approximation_does(method):
     routes, counts, riders, costs, _ = surveyed_line(0)

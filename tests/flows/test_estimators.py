@@ -103,7 +103,6 @@ def exact_maximum(counts, start):
 
 
 @pytest.mark.parametrize(("model", "means"), [("poisson", [4, 6, 3]), ("poisson", [40, 30, 50]), ("negbin", [6, 9, 5])])
-@pytest.mark.sweeps
 def test_mle_matches_the_enumerated_likelihood(model, means):
     generator = np.random.default_rng(0)
     means = np.array(means, float)
@@ -138,7 +137,6 @@ def test_moments_are_exact_when_the_sample_moments_are():
 
 
 @pytest.mark.parametrize("method", ["map", "nuts"])
-@pytest.mark.optimised
 def test_approximations_are_close_to_the_exact_posterior_on_regent_road(method):
     reference = pd.read_csv(DATA / "regent_road/reference.csv")
     result = estimate(read_case(EXAMPLES / "flows"), method=method, prior_weight=0.5)

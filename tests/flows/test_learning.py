@@ -24,7 +24,6 @@ def parameters(result):
     return result["parameters"].set_index("parameter")
 
 
-@pytest.mark.sweeps
 def test_the_learned_posterior_matches_importance_sampling():
     """The flows are summed out by enumeration, and the scales and effects are drawn from their prior."""
     routes = jtomo.Routes(list("abcd"), list("1122"), list("3434"), [["p"], ["p", "q"], ["q"], ["q"]])
@@ -58,7 +57,6 @@ def test_the_learned_posterior_matches_importance_sampling():
 
 
 @pytest.mark.parametrize("method", ["map", "mcmc"])
-@pytest.mark.sweeps
 def test_growth_and_count_error_are_recovered(method):
     generator = np.random.default_rng(0)
     routes, prior = corridor(7, generator)
@@ -81,7 +79,6 @@ def test_growth_and_count_error_are_recovered(method):
 
 
 @pytest.mark.long
-@pytest.mark.optimised
 def test_nuts_learns_the_scales_that_the_exact_sampler_does():
     problem = FlowProblem.from_arrays([[1, 1, 0], [0, 1, 1]], [900, 500], [400.0, 200, 500])
     sampling = jtomo.Sampling(chains=16, draws=100)

@@ -79,7 +79,6 @@ def test_a_problem_is_a_pytree():
 
 
 @pytest.mark.long
-@pytest.mark.sweeps
 def test_the_means_of_many_periods_are_watched():
     import arviz
 

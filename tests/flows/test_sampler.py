@@ -171,7 +171,6 @@ def test_init_and_step_compose_with_scan_in_single_precision():
 
 
 @pytest.mark.parametrize(("case", "weight"), [("regent_road", 0.5), ("london_road", 0.2), ("leicester", 0.2)])
-@pytest.mark.sweeps
 def test_real_counts_match_their_reference(shared_data, case, weight):
     folder = EXAMPLES / "flows" if case == "regent_road" else shared_data(f"public/{case}")
     reference = pd.read_csv((DATA / case if case == "regent_road" else folder) / "reference.csv")

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from jtomo import InputError, lattice
 
-pytestmark = pytest.mark.optimised
 LINKS = np.array([[1, 1, 0, 1, 0], [0, 1, 1, 0, 0], [0, 0, 0, 1, 1]])
 COUNTS = np.array([7, 5, 3])
 TABLE = np.random.default_rng(0).normal(size=(8, 8))

@@ -80,7 +80,6 @@ def test_many_surveyed_lengths_are_met_even_against_a_stated_beta():
         np.testing.assert_allclose(np.histogram(given[2], np.r_[0, upper], weights=expected)[0], seen, rtol=0.03)
 
 
-@pytest.mark.sweeps
 def test_without_evidence_the_prior_is_stated_and_reaches_the_mean_cost():
     problem = MatrixProblem.from_arrays(*town(0)[0])
     result = jtomo.matrix.estimate(problem, sampling=jtomo.Sampling(chains=32, draws=16))
@@ -92,7 +91,6 @@ def test_without_evidence_the_prior_is_stated_and_reaches_the_mean_cost():
 
 
 @pytest.mark.parametrize(("survey", "most"), [("survey_5pct", 0.7), ("survey_full", 1.0)])
-@pytest.mark.sweeps
 def test_bengaluru(shared_data, survey, most):
     folder = shared_data("public/bengaluru_matrix")
     problem = jtomo.read_matrix(folder / "totals.csv", folder / "costs.csv", folder / f"{survey}.csv")

@@ -77,7 +77,6 @@ def test_the_first_step_is_the_papers_em_step(x64):
     np.testing.assert_allclose(point.weights[0][group][rising], shares[routes[group]][rising], rtol=1e-6)
 
 
-@pytest.mark.optimised
 def test_intervals_cover_and_the_likelihood_never_falls():
     covered = []
     for seed in range(100):
@@ -88,7 +87,6 @@ def test_intervals_cover_and_the_likelihood_never_falls():
     assert abs(np.mean(covered) - 0.95) < 3 * stats.sem(np.mean(covered, axis=1))
 
 
-@pytest.mark.optimised
 def test_profile_limits_are_where_the_likelihood_ratio_reaches_chi_square():
     problem = sample(4)
     result = estimate(problem, interval="profile", level=0.9)

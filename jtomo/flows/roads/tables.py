@@ -80,9 +80,8 @@ class Summary:
             variables["route_flow"] = ["period", "route"], vehicles.astype(np.int32)[None]
         draws = labelled(variables, link=self.links, period=periods, route=self.routes["route"].tolist())
         keys = {end: ("pair", prior[end].tolist()) for end in ("origin", "destination")}
-        return draws.assign_coords(
-            keys, way_link=("way", list(network.links)), way_from_node=("way", list(network.tails))
-        )
+        ways = {"way_link": ("way", list(network.links)), "way_from_node": ("way", list(network.tails))}
+        return draws.assign_coords(keys | ways)
 
     def _by_row(self, values: Float[np.ndarray, "pair ..."]) -> Float[np.ndarray, "row ..."]:
         """In the rows of the prior, with 0 for a pair that has no trips."""
