@@ -11,7 +11,7 @@ assert all(map(callable, (estimate, jtomo.flows.estimate, jtomo.flows.simulate, 
 assert "calibrate" in dir(jtomo.flows) and not hasattr(jtomo.flows, "nothing")
 unwanted = "jtomo.assignment", "jtomo.flows.calibration.fit", "matplotlib", "scipy.optimize", "jax.experimental.sparse"
 assert not (loaded := [name for name in unwanted if name in sys.modules]), loaded
-assert callable(jtomo.flows.calibration.fit.calibrate)
+assert callable(jtomo.flows.calibrate) and jtomo.flows.design.__name__ == "jtomo.flows.design"
 """
 
 
