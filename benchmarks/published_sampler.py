@@ -1,7 +1,8 @@
 """The speed baseline: Hazelton's (2015) sampler as published, compiled with Numba, on all cores.
 
 Gamma draws of the route means alternate with uniform Metropolis moves along a lattice basis that two pilot phases
-choose greedily by mean flow. Only the sampling phase is timed.
+choose greedily by mean flow. Only the sampling phase is timed. It is lengthened until its smallest ESS can be trusted, and
+no further, since thinning a chain that already mixes would understate its speed.
 """
 
 import time
@@ -14,6 +15,8 @@ import pandas as pd
 from scipy import optimize, sparse, special
 
 CHAINS, DRAWS = 4, 2000
+# A smaller ESS is too noisy an estimate to divide by.
+TRUSTED_ESS = 600
 MIN_VARIANCE = 0.05  # a flow that almost never moves has no meaningful ESS
 
 
@@ -81,7 +84,7 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
     return np.array([az.ess(varying[:, :, j]) for j in range(varying.shape[2])])
 
 
-def ess_per_second(folder: Path, weight: float, thin: int = 50) -> np.ndarray:
+def ess_per_second(folder: Path, weight: float) -> np.ndarray:
     incidence, counts, means = read_case(folder)
     counted = incidence.any(axis=0)
     incidence, means = incidence[:, counted], means[counted]
@@ -89,13 +92,18 @@ def ess_per_second(folder: Path, weight: float, thin: int = 50) -> np.ndarray:
     start = optimize.milp(-np.minimum(means, 1), constraints=fits, integrality=1).x
     flows = np.tile(start.round().astype(np.int64), (CHAINS, 1))
     log_factorial = special.gammaln(np.arange(counts.max() + 1) + 1)
-    busiest = means
-    for sweeps_per_draw in (5, 5, 5, thin):  # two pilots, burn-in, sampling
-        moves = greedy_moves(incidence, busiest)
+    moves, thin = greedy_moves(incidence, means), 25
+
+    def draw(sweeps: int) -> np.ndarray:
+        return sample(flows, moves.indptr, moves.indices, moves.data, weight * means, weight, log_factorial, sweeps)
+
+    for _ in ("first pilot", "second pilot", "burn-in"):
+        moves = greedy_moves(incidence, draw(5).mean(axis=(0, 1)))
+    while True:
         began = time.perf_counter()
-        draws = sample(
-            flows, moves.indptr, moves.indices, moves.data, weight * means, weight, log_factorial, sweeps_per_draw
-        )
+        draws = draw(thin)
         seconds = time.perf_counter() - began
-        busiest = draws.mean(axis=(0, 1))
-    return bulk_ess(draws) / seconds
+        ess = bulk_ess(draws)
+        if ess.min() >= TRUSTED_ESS:
+            return ess / seconds
+        thin = int(thin * np.clip(1.3 * TRUSTED_ESS / ess.min(), 1.5, 8))

@@ -10,9 +10,12 @@ import pytest
 import jtomo
 from tests.io.test_formats import SUMO
 from tests.oracles import DATA
+from tests.tutorials import TUTORIALS, follow
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The examples of each released manual, which must run unchanged.
+RELEASED = sorted(DATA.glob("manual_*/*.md"))
 # Commands that need a cluster, or that CI and the other tests run in their own way.
 NOT_RUN = ("make ", ". .venv", "pip install", "python -m ", "srun ", "jtomo flows ... ")
 # What the SUMO example expects its reader to have.
@@ -33,7 +36,11 @@ def commands(page):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES + RELEASED if examples(page, "python")],
+    ids=lambda page: f"released {page.name}" if page in RELEASED else page.name,
+)
 def test_examples_run(page, command, tmp_path, write, monkeypatch):
     (tmp_path / "jtomo").symlink_to(Path(jtomo.__file__).parent)
     names = {"__name__": "__main__"}
@@ -53,7 +60,26 @@ def test_examples_run(page, command, tmp_path, write, monkeypatch):
             subprocess.run(" ".join([program, *arguments]), shell=True, check=True)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.long
+def test_the_modellers_tutorial_holds_the_truth(tmp_path):
+    names, pictures = follow(ROOT / "docs/tutorials/modeller.md", tmp_path)
+    assert all(picture.exists() for picture in pictures)
+    assert names["today"].converged and names["roadworks"].converged
+    assert names["pairs"]["flow"].between(names["pairs"]["lower"], names["pairs"]["upper"]).mean() > 0.85
+    effect = names["roadworks"]["parameters"].set_index("parameter").loc["total_travel_time_change"]
+    assert effect["lower"] < names["effects"]["true_matrix.csv"] < effect["upper"]
+
+
+@pytest.mark.long
+def test_the_researchers_tutorial_recovers_what_it_simulates(tmp_path):
+    names, pictures = follow(ROOT / "docs/tutorials/researcher.md", tmp_path)
+    assert all(picture.exists() for picture in pictures)
+    assert names["fits"].converged.all() and names["calibrated"].converged and names["found"].converged
+    assert names["errors"][:, names["busy"]].std() == pytest.approx(1, abs=0.15)
+    assert names["calibrated"].model.power == pytest.approx(-0.2, abs=0.1)
+
+
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_no_table_is_empty(page):
     assert not re.search(r"(?m)^\|---.*\n(?!\|)", page.read_text(encoding="utf-8"))
 
@@ -67,7 +93,7 @@ def test_every_flag_in_the_manual_exists():
     assert all(examples(page, "python") for page in PAGES if commands(page)), "a page's commands would not be run"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / file if file else page
