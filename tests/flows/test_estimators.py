@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 
 import jtomo
 from jtomo.flows import FlowProblem, estimate, li_estimates
+from jtomo.flows.estimators.expected_information import expected_information, invert
 from jtomo.flows.tables import predictive
 from tests.oracles import DATA, EXAMPLES, read_case, solutions, z_scores
 
@@ -124,6 +125,53 @@ def test_mle_says_what_proposition_1_leaves_unidentified():
     assert column(result)[2] == pytest.approx(counts[:, 1].mean(), rel=1e-4)
     assert column(result, name="sd")[2] == pytest.approx(np.sqrt(counts[:, 1].mean() / 30), rel=1e-3)
     assert sum("Proposition 1" in warning for warning in result.warnings) == 2
+
+
+def test_expected_information_is_the_curvature_of_the_expected_normal_log_likelihood(x64):
+    matrix, parameters = np.array([[1.0, 1, 0, 1], [0, 1, 1, 1], [0, 0, 1, 1]]), np.array([4.0, 9, 2, 6, 0.7])
+    used = np.array([[True, True, True], [True, False, True], [True, True, True]])
+
+    def moments(rows, at):
+        return rows @ at[:4], (1 + at[4]) * (rows * at[:4]) @ rows.T
+
+    def cross_entropy(at, rows):
+        (mean, covariance), (true_mean, true_covariance) = moments(rows, at), moments(rows, parameters)
+        scatter = true_covariance + jax.numpy.outer(mean - true_mean, mean - true_mean)
+        return (jax.numpy.linalg.slogdet(covariance)[1] + jax.numpy.linalg.solve(covariance, scatter).trace()) / 2
+
+    curvature = jax.jit(jax.hessian(lambda at: sum(cross_entropy(at, matrix[links]) for links in used)))(parameters)
+    assert expected_information(sparse.csr_array(matrix), used, parameters, orders=2) == pytest.approx(
+        np.asarray(curvature), rel=1e-8
+    )
+
+
+def test_expected_information_matches_enumeration_where_two_moments_are_not_enough():
+    matrix = np.array([[1, 0, 0, 1, 1, 0, 1], [0, 1, 0, 1, 0, 1, 1], [0, 0, 1, 0, 1, 1, 1]])
+    means, size = np.array([9.0, 12, 8, 7, 10, 6, 11]), 96
+    waves = np.tensordot(matrix.T, np.indices((size,) * 3), 1) * (-2j * np.pi / size)
+    chance = np.fft.ifftn(np.exp(np.tensordot(means, np.exp(waves) - 1, 1))).real
+    likely = chance > 1e-13
+    slopes = np.array([(np.roll(chance, route, (0, 1, 2)) - chance)[likely] for route in matrix.T])
+    exact = np.linalg.inv(slopes / chance[likely] @ slopes.T)
+    covariance, unknown = invert(expected_information(sparse.csr_array(matrix), np.ones((1, 3), bool), means))
+    # The next order is smaller by about one over a count, and the counts are over 30.
+    assert unknown.size == 0 and np.diag(covariance) ** 0.5 == pytest.approx(np.diag(exact) ** 0.5, rel=0.1)
+
+
+def test_a_counted_sum_has_its_poisson_variance_though_its_parts_have_none():
+    # Two counters give five moments, which cannot tell six means apart.
+    matrix, means = np.array([[1.0, 0, 1, 2, 1, 2], [0, 1, 1, 1, 2, 0]]), np.array([5.0, 8, 3, 2, 7, 4])
+    covariance, unknown = invert(expected_information(sparse.csr_array(matrix), np.ones((4, 2), bool), means, 2))
+    assert unknown.shape == (6, 1) and np.abs(matrix @ unknown).max() < 1e-8
+    assert np.diag(matrix @ covariance @ matrix.T) == pytest.approx(matrix**2 @ means / 4, rel=1e-6)
+
+
+@pytest.mark.long
+def test_mle_has_standard_errors_for_every_identified_route_on_leicesters_five_days(shared_data):
+    folder = shared_data("public/leicester")
+    result = estimate(jtomo.read_flows(folder / "routes.csv", folder / "counts_five_days.csv"), method="mle")
+    assert np.array_equal(column(result, name="sd") > 0, column(result, name="identified"))
+    assert any("nearly flat" in warning for warning in result.warnings)
 
 
 def test_moments_are_exact_when_the_sample_moments_are():

@@ -17,6 +17,7 @@ from jtomo.chains.keys import as_key, chain_keys
 from jtomo.chains.settings import SUPERCHAINS
 from jtomo.chains.variates import Stream
 from jtomo.flows.calibration.fisher_gradient import Conditional, first_points
+from jtomo.flows.estimators.expected_information import expected_information, invert
 from jtomo.flows.estimators.identified_groups import identification_warnings, identified, route_means, whole_groups
 from jtomo.flows.estimators.louis_information import LEAST_DISPERSION, CompleteData, lower_bounds
 from jtomo.flows.likelihood.constraints import System
@@ -30,6 +31,7 @@ _SWEEPS, _MOST_VALUES = 8, 2**24
 _Z_STEP, _Z_STOP = 0.674, 1.645
 _GAIN_A_PARAMETER, _MOST_STEPS = 5e-4, 2000
 _MOST_POLISHED, _MOST_FOR_ERRORS, _NEWTON_STEPS = 60, 2000, 10
+_NEGLIGIBLE_PART = 1e-8
 
 
 def _block(shared: tuple, chains: tuple[Array, Array]) -> Int[Array, "sweep coordinate chain"]:
@@ -139,16 +141,16 @@ def _polish(flows: _Flows, parameters: np.ndarray) -> np.ndarray:
     return parameters
 
 
-def _covariance(data: CompleteData, parameters: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " parameter"]]:
-    """The inverse information (equation 6), and the parameters for which it means something."""
+def _covariance(data: CompleteData, parameters: np.ndarray) -> tuple[np.ndarray, Bool[np.ndarray, " parameter"]] | None:
+    """The inverse information (equation 6), and the parameters that are not at zero. None if noise swamps it."""
     observed, unit, noise = _louis(data, parameters)
     inside = parameters > np.where(np.arange(len(parameters)) < data.groups, 0.05 / data.periods, 5 * LEAST_DISPERSION)
     values, vectors = np.linalg.eigh(observed[np.ix_(inside, inside)])
-    informed = values > np.linalg.norm(noise[np.ix_(inside, inside)] @ vectors, axis=0) + 1e-9
-    scaled = unit[inside, None] * vectors[:, informed]
+    if (values <= np.linalg.norm(noise[np.ix_(inside, inside)] @ vectors, axis=0) + 1e-9).any():
+        return None
+    scaled = unit[inside, None] * vectors
     covariance = np.zeros_like(observed)
-    covariance[np.ix_(inside, inside)] = scaled / values[informed] @ scaled.T
-    inside[inside] = (vectors[:, ~informed] ** 2).sum(axis=1) < 1e-3
+    covariance[np.ix_(inside, inside)] = scaled / values @ scaled.T
     return covariance, inside
 
 
@@ -177,9 +179,16 @@ def maximise_likelihood(task: FlowTask) -> Fit:
             parameters = _polish(flows, parameters)
         draws = flows.draw(parameters, min(flows.most_blocks // 2 + 1, 256))
         covariance = np.zeros((0, 0))
-        known = np.zeros(len(parameters), bool)
+        # A sum has a standard error if it has no part along these directions.
+        unknown = sparse.eye_array(len(parameters), format="csr")
+        flat = False
         if len(parameters) <= _MOST_FOR_ERRORS:
-            covariance, known = _covariance(CompleteData(draws), parameters)
+            if observed := _covariance(CompleteData(draws), parameters):
+                covariance, unknown = observed[0], unknown[:, ~observed[1]]
+            else:
+                covariance, directions = invert(expected_information(model.incidence, model.informative, parameters))
+                unknown, flat = sparse.csr_array(directions), True
+        known = unknown.power(2).sum(axis=1) < _NEGLIGIBLE_PART
 
     routes = route_means(model, parameters[:groups])
     dispersion = parameters[groups:]
@@ -188,13 +197,19 @@ def maximise_likelihood(task: FlowTask) -> Fit:
 
     def variance(sums: sparse.csr_array) -> Float[np.ndarray, " sum"]:
         grouped, whole = whole_groups(model, sums)
-        wanted = whole & (grouped @ ~known[:groups] == 0)
+        wanted = whole & ((grouped @ unknown[:groups]).power(2).sum(axis=1) < _NEGLIGIBLE_PART)
         forms = np.full(len(wanted), np.nan)
         forms[wanted] = quadratic_forms(grouped[wanted], covariance)
         return forms
 
     interval = partial(from_normal, level=level, least=0)
     warnings = identification_warnings(model)
+    if flat:
+        warnings.append(
+            "The likelihood is nearly flat, so the estimate is one point on a ridge. Its standard errors are from the "
+            "expected information for large counts, and are very wide along that ridge. "
+            "Add periods, or use a method with a prior."
+        )
     if not known.all():
         warnings.append(
             f"{(~known).sum():,} of the {len(known):,} parameters have no standard error: they lie at zero, or these "
