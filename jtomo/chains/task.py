@@ -46,10 +46,6 @@ class Task:
 
     @classmethod
     def begin(cls, job: str, key: Seed, sampling: Sampling | None, **options: Any) -> Self:
-        if missing := {"method", "level"} - set(options):
-            raise TypeError(
-                f"Task.begin needs the options method and level, and lacks {' and '.join(sorted(missing))}."
-            )
         clock = Clock()
         if not 0 < options["level"] < 1:
             raise InputError(f"level is {options['level']}, but must lie between 0 and 1. For 95% intervals give 0.95.")
