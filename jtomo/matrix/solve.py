@@ -49,7 +49,9 @@ def solve(task: Task, problem: MatrixProblem, options: ModelOptions, line: Line 
 
 
 def _balanced_runs(totals: Totals, balance: str | None, name: str) -> tuple[Totals, list[str]]:
-    runs = [balanced(*run.reshape(2, -1), balance, name) for run in totals]
+    runs = [
+        balanced(boardings, alightings, balance, name) for boardings, alightings in totals.reshape(len(totals), 2, -1)
+    ]
     notes = [note for _, own in runs for note in own]
     return np.array([np.concatenate(sides) for sides, _ in runs]), [
         f"{note} So was each such run." for note in notes[:1]

@@ -29,7 +29,8 @@ def solve_lines(task: Task, problem: MatrixProblem, options: ModelOptions) -> Ou
         raise InputError(f"proportions are for one line. Choose it with {option('where')}.")
     quiet = replace(problem, notes=())
     outcomes = [_solve_line(_own_checkpoint(task, n), quiet, options, line) for n, line in enumerate(lines, 1)]
-    tables, draws, warnings = {}, [], {}
+    tables, warnings = {}, {}
+    draws: list[xr.Dataset] = []
     for number, (line, outcome) in enumerate(zip(lines, outcomes, strict=True), 1):
         for name, rows in outcome.tables.items():
             keyed = rows.assign(line=line.name, direction=line.direction)

@@ -96,10 +96,11 @@ def sample_runs(task: Task, pattern: Pattern, totals: Totals) -> tuple[dict[str,
             step()
     with task.clock.phase("sampling"):
         while True:
-            for _ in range(task.sampling.thin or 1):
-                latest = step()
-            trips.append(latest[0])
-            scatters.append(latest[1])
+            for _ in range((task.sampling.thin or 1) - 1):
+                step()
+            tables, scatter = step()
+            trips.append(tables)
+            scatters.append(scatter)
             last = len(trips) == wanted or (len(trips) >= 4 and task.out_of_time)
             if last or (not wanted and len(trips) % _BATCH == 0):
                 kept = np.swapaxes(trips, 0, 1)

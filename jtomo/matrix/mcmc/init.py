@@ -65,9 +65,10 @@ def init(
         balance=balance,
     )
     if problem.lines is not None:
-        if len(problem.lines) > 1 or len(problem.lines[0].runs) > 1:
+        line, *others = problem.lines
+        if others or len(line.runs) > 1:
             raise InputError("The sampler's pure functions take one set of totals. Use estimate for lines and runs.")
-        problem = problem_of(problem, problem.lines[0])
+        problem = problem_of(problem, line)
     region = chosen.region(problem)
     # The types follow the caller's precision, though the set-up always runs in double.
     types = types_of(region)

@@ -64,7 +64,9 @@ def hierarchical_model(region: Region, options: ModelOptions, generator: np.rand
 
     expected = means.mean(axis=0)
     if bare_line:
-        means = np.array([line_prior.centred(region, *both) for both in zip(means, draws.shapes, strict=True)])
+        means = np.array(
+            [line_prior.centred(region, means[number], shape) for number, shape in enumerate(draws.shapes)]
+        )
     survey = np.zeros_like(means[0]) if region.survey is None else region.survey
     overall = guess + coefficients[:, : len(terms.sd)] @ term.overall_slopes(terms.values, len(names), expected)
     values = dict(zip(names, overall.T, strict=True)) | {"scatter": draws.shapes**-0.5}

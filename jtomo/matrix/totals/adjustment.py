@@ -68,7 +68,7 @@ class Adjustment:
         flat, rows = draws.reshape(-1, *self.trips.shape), len(self.trips)
         sums = self.adjusted.sum(axis=0)
         unknown = np.isnan(self.given)
-        free = unknown.all(axis=0)
+        free = np.asarray(unknown.all(axis=0))
         # The errors of different runs are independent, and so partly cancel.
         shares = self.adjusted / np.maximum(sums, 1e-300)
         variances = np.outer(rng.choice(self.errors, len(flat)) ** 2, (shares**2 * ~unknown).sum(axis=0))
