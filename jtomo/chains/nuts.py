@@ -63,11 +63,16 @@ class Nuts(Sampler):
     def draw(self, keys: Key[Array, " chain"], state: HMCState) -> dict[str, Array]:
         return jax.vmap(self.target.draw)(keys, state.z) | {"diverging": state.diverging}
 
+    def _potential(self, position: Array) -> Float[Array, ""]:
+        potential = -self.target.log_density(position)
+        # Further out, a dense mass can overflow the kinetic energy to minus infinity, and such a step would be accepted.
+        return jnp.where(potential > float(jnp.finfo(potential.dtype).max) ** 0.4, jnp.inf, potential)
+
     def _kernel(self, position: Array) -> tuple[HMCState, Any]:
         from numpyro.infer.hmc import hmc
 
         # NumPyro's `init` also configures its `sample`. Where only that is wanted, XLA drops the rest as unused.
-        init, sample = hmc(lambda position: -self.target.log_density(position), algo="NUTS")
+        init, sample = hmc(self._potential, algo="NUTS")
         state = init(
             position,
             self.warmup,
