@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jtomo.base import plotting as _plotting
+from jtomo.base import resources as _resources
 
 if TYPE_CHECKING:
     from jtomo import assignment, dynamic, flows, kalman, lattice, matrix, network, report, times
@@ -87,3 +88,4 @@ def _plot(*arguments: Any) -> Any:
 
 
 _plotting.draw_with(_plot)
+_resources.keep_spare_xla_threads()

@@ -88,8 +88,8 @@ def test_every_flag_in_the_manual_exists():
     recorded = (DATA / "public_api.txt").read_text(encoding="utf-8")
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.stem not in ("benchmarks", "papers"))
     flags = set(re.findall(r"(?<=[ `])--[a-z][a-z-]+", manual))
-    # `--matrix` is another name for `--sheet`, and `--signal` is SLURM's.
-    assert flags - set(re.findall(r"--[a-z-]+", recorded)) == {"--matrix", "--signal"}
+    # `--matrix` is another name for `--sheet`, `--no-scatter` is the other side of `--scatter`, and `--signal` is SLURM's.
+    assert flags - set(re.findall(r"--[a-z-]+", recorded)) == {"--matrix", "--no-scatter", "--signal"}
     assert all(examples(page, "python") for page in PAGES if commands(page)), "a page's commands would not be run"
 
 

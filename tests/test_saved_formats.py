@@ -62,6 +62,7 @@ def test_a_saved_checkpoint_resumes(job, tmp_path):
     assert not np.array_equal(after[:, -1], before[:, -1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["mcmc", pytest.param("nuts", marks=pytest.mark.long)])
 def test_a_released_run_resumes_under_its_own_model(method, tmp_path):
     """The first release made the checkpoint, and also finished the run from it."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+_FEWEST_XLA_THREADS = 8
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The limit, the use, and the prefix of the statistics that include child groups: in version 2, and in version 1.
 _MEMORY_FILES = ("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
@@ -23,6 +24,17 @@ def cores() -> int:
                 limits.append(math.ceil(quota / period))
     # No quota is written as "max" in version 2, and as -1 in version 1.
     return min(limit for limit in limits if limit > 0)
+
+
+def keep_spare_xla_threads() -> None:
+    """Give XLA's CPU pool at least 8 threads, unless the user has chosen a number. It holds if JAX has not yet run.
+
+    In jaxlib 0.10, a batched LAPACK call blocks its thread until the pool has done the batch. With one thread a core, two
+    such calls at once hang a machine of two cores for ever, as a `vmap` of a thousand fits soon does.
+    """
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if 1 < usable < _FEWEST_XLA_THREADS and "NPROC" not in os.environ:
+        os.environ.setdefault("PJRT_NPROC", str(_FEWEST_XLA_THREADS))
 
 
 def memory_headroom() -> float:

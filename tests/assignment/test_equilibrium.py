@@ -99,6 +99,7 @@ def test_the_logit_job_matches_a_closed_form():
     assert flows_of(assign(roads, trips((1, 2, 100)), dispersion=0.5))["1-2"] == pytest.approx(100 / (1 + np.exp(-1)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dispersion", [None, 1.5])
 def test_gradients_match_finite_differences(town, x64, dispersion):
     _, routes, costs = town

@@ -52,6 +52,7 @@ def run(memories=(0.5, 0.9), seed=0, apart=1.0, inputs="a", **settings):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chains", [1, 4, 64])
 def test_it_stops_once_converged_with_the_right_moments_and_ess(chains):
     found = run((0.9,) * 50, chains=chains)

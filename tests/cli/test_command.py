@@ -24,6 +24,7 @@ def test_help_does_not_import_jax():
     assert printed.endswith("[]\n")
 
 
+@pytest.mark.long
 def test_flows_writes_the_files_of_the_interface(command, tmp_path):
     status, printed, _ = command("demo", "flows")
     out = tmp_path / "jtomo-results"

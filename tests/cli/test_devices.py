@@ -57,6 +57,7 @@ def assert_same_draws(result, expected):
     assert result.summary["max_rhat"] == pytest.approx(expected.summary["max_rhat"], rel=1e-4)
 
 
+@pytest.mark.long
 def test_four_devices(start, tmp_path, on_one_device):
     result = finished(tmp_path, start(tmp_path, 4))
     assert (on_one_device.summary["devices"], result.summary["devices"]) == (1, 4)
@@ -69,6 +70,7 @@ def pair_of_processes():
         return [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
 
 
+@pytest.mark.long
 def test_two_processes(start, tmp_path, on_one_device):
     cluster = pair_of_processes()
     result = finished(
@@ -79,6 +81,7 @@ def test_two_processes(start, tmp_path, on_one_device):
     assert_same_draws(result, on_one_device)
 
 
+@pytest.mark.long
 def test_resuming_after_a_kill(start, tmp_path, on_one_device):
     # The victim takes short blocks and saves often, so that the kill falls in the middle of the run.
     hurried = (

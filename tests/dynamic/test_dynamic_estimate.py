@@ -37,6 +37,7 @@ def assert_sound(result):
     assert result.converged
 
 
+@pytest.mark.long
 def test_two_counters_and_a_survey_recover_the_metro_flows(metro):
     problem, result = metro
     assert_sound(result)
@@ -71,6 +72,7 @@ def test_without_a_survey_routes_past_the_same_counter_come_out_alike():
     assert score(result, TRUTH)["coverage"] > 0.85
 
 
+@pytest.mark.long
 def test_the_command_samples_a_full_transition_from_all_links(tmp_path):
     inputs = "--routes", TAIPEI / "routes.csv", "--counts", DATA / "taipei_mrt/counts_all.csv"
     done = run_command("dynamic", *inputs, "--method", "gibbs", "--transition", "full", "--out", tmp_path)
@@ -82,6 +84,7 @@ def test_the_command_samples_a_full_transition_from_all_links(tmp_path):
         assert draws["transition"].shape[2:] == (8, 8)
 
 
+@pytest.mark.long
 def test_nuts_finds_a_known_transition_in_the_papers_model():
     generator = np.random.default_rng(0)
     flows = [np.array([900.0])]
@@ -96,6 +99,7 @@ def test_nuts_finds_a_known_transition_in_the_papers_model():
     assert abs(draws.mean() - least_squares) < 0.3 * sd and draws.std() == pytest.approx(sd, rel=0.2)
 
 
+@pytest.mark.long
 def test_lags_recover_the_freeway_flows_better():
     counts, truth = cho_freeway.simulate(0, season=12)
     lagged, unlagged = (
@@ -112,6 +116,7 @@ def test_lags_recover_the_freeway_flows_better():
     assert grid(lagged, name="od_flows").sum(axis=1) == pytest.approx(grid(lagged).sum(axis=1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("case", "season", "share"), [("bengaluru_dynamic", 17, 0.9), ("bell_labs", 1, 1.0)])
 def test_real_series_beat_fitting_each_period_alone(shared_data, case, season, share):
     problem, truth = read_case(shared_data(f"public/{case}"))

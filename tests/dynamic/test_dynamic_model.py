@@ -88,6 +88,7 @@ def test_likelihood_moments_and_draws_match_a_dense_gaussian(lags):
     assert (np.abs(np.cov(draws.T) - covariance) < 5 * errors + 1e-4).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transition", ["diagonal", "full"])
 def test_gibbs_keeps_the_joint_distribution(transition):
     """Geweke (2004): new data and a Gibbs step, in turn, must leave the parameters with their prior."""

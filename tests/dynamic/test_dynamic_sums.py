@@ -33,6 +33,7 @@ def test_a_turn_and_a_trips_end_follow_their_links_lags():
     assert counted["b+c"] == flows[1, 0] + flows[2, 1]
 
 
+@pytest.mark.long
 def test_totals_match_a_dense_gaussian():
     """With a flat history the paper's model is a random walk from a known law."""
     from dataclasses import replace
@@ -57,6 +58,7 @@ def test_totals_match_a_dense_gaussian():
     assert result["count_totals"]["estimate"].tolist() == pytest.approx([310, 340])
 
 
+@pytest.mark.long
 def test_a_turn_can_be_held_out_beside_totals_with_errors():
     result = jtomo.dynamic.estimate(problem_of(ROWS), holdout=["a>b"], count_error="learn")
     held = result["link_flows"].query("held_out")

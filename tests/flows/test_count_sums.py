@@ -68,6 +68,7 @@ def test_an_unknown_term_is_named(name):
     assert any(name in warning for warning in FlowModel.of(problem(0)).warnings)
 
 
+@pytest.mark.long
 def test_the_sampler_matches_enumeration():
     matrix, values, sd = dense(SPANS), *np.array([row[3:] for row in SPANS]).T
     exact = np.isnan(sd)
@@ -126,6 +127,7 @@ def test_the_normal_approximation_is_the_dense_gaussian():
     np.testing.assert_allclose(left_out_predictions(hyper)[0, :2], predicted, rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["map", pytest.param("nuts", marks=pytest.mark.long)])
 def test_the_fits_find_the_mode_of_the_dense_posterior(method):
     matrix, (*_, values, noise) = dense(SPANS), gaussian(100)

@@ -23,6 +23,7 @@ def days(seed, biases=(), periods=12):
     return FlowProblem(routes, Counts(routes.links, list(range(periods)), readings.round()), prior), means
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_planted_biases_outages_and_stuck_values_are_found_and_clean_detectors_are_not_flagged(seed):
     # A segment's count is in two balances. A gate's is in one, which cannot say which of its counts is wrong.

@@ -184,6 +184,7 @@ def test_moments_are_exact_when_the_sample_moments_are():
     assert np.isnan(column(result, name="sd")).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["map", "nuts"])
 def test_approximations_are_close_to_the_exact_posterior_on_regent_road(method):
     reference = pd.read_csv(DATA / "regent_road/reference.csv")
@@ -194,6 +195,7 @@ def test_approximations_are_close_to_the_exact_posterior_on_regent_road(method):
     assert np.nanmax(column(result, "link_flows", "geh")) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["mcmc", "map", "nuts"])
 def test_noisy_counts_over_periods_match_a_dense_gaussian(method):
     """At flows of thousands the whole model is normal. One link has no error, and one count is missing."""
@@ -216,6 +218,7 @@ def test_noisy_counts_over_periods_match_a_dense_gaussian(method):
     assert found["sd"].to_numpy() == pytest.approx(spread, rel=0.02 if method == "map" else 0.14)
 
 
+@pytest.mark.long
 def test_negative_binomial_mcmc_matches_quadrature():
     """Two routes share one counter and a third has its own, so the posterior of each sum is an integral in two dimensions."""
     counts = np.array([[3, 0], [14, 0], [0, 0], [8, 0], [22, 0]])

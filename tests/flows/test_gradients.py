@@ -54,6 +54,7 @@ def test_the_sampled_gradient_is_the_exact_one(dispersion):
     assert (np.abs(draws.mean(axis=0) - optimize.approx_fprime(MEANS, exact, 1e-6)) < 4.5 * errors).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("optimiser", [optax.adamw(0.05, weight_decay=1e-6), optax.lbfgs()])
 def test_logit_dispersion_and_demand_are_recovered(optimiser):
     paths = [["a"], ["b", "c"], ["b", "d", "e"], ["c"], ["d", "e"]]
@@ -86,6 +87,7 @@ def test_logit_dispersion_and_demand_are_recovered(optimiser):
     assert np.array_equal(fit.model.costs.value, costs)
 
 
+@pytest.mark.long
 def test_any_module_follows_the_exact_gradient():
     class Scaled(eqx.Module):
         log_factor: jax.Array

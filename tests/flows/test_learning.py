@@ -24,6 +24,7 @@ def parameters(result):
     return result["parameters"].set_index("parameter")
 
 
+@pytest.mark.long
 def test_the_learned_posterior_matches_importance_sampling():
     """The flows are summed out by enumeration, and the scales and effects are drawn from their prior."""
     routes = jtomo.Routes(list("abcd"), list("1122"), list("3434"), [["p"], ["p", "q"], ["q"], ["q"]])
@@ -56,6 +57,7 @@ def test_the_learned_posterior_matches_importance_sampling():
     assert z_scores(draws["route_flow"][:, :, 0], joint.sum(axis=1) @ points).max() < 5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["map", "mcmc"])
 def test_growth_and_count_error_are_recovered(method):
     generator = np.random.default_rng(0)

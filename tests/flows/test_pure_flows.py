@@ -1,5 +1,9 @@
 """The pure functions of `flows`, against the command's results and against independent answers."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +21,7 @@ PRIOR = np.array([40.0, 3, 90, 20, 0, 60, 15, 8])
 COUNTS = np.random.default_rng(0).poisson(PRIOR * 1.3 + 4, (3, 8)) @ MATRIX.T * np.where(np.eye(3, 5, 1), np.nan, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sd", [0.0, 4.0])
 def test_the_fit_and_the_likelihood_are_the_commands(x64, sd):
     problem = FlowProblem.from_arrays(MATRIX, COUNTS, PRIOR, sd or None)
@@ -52,6 +57,7 @@ def test_the_mode_is_a_general_optimisers_and_conflicts_are_said(x64):
     assert log_likelihood(prior, MATRIX, conflicting) == -np.inf
 
 
+@pytest.mark.long
 def test_a_simulation_study_in_single_precision_is_calibrated():
     """Means are drawn from the prior, so the errors over their sds have a mean square of 1."""
     prior, size = np.array([400.0, 300, 900, 200, 500, 600]), 1000
@@ -88,3 +94,19 @@ def test_the_means_of_many_periods_are_watched():
     ess = min(arviz.ess(result.draws["route_mean"].to_numpy()[..., route]) for route in range(6))
     assert not result.converged or ess > 300
     assert result.summary["min_ess"] < 2 * ess
+
+
+@pytest.mark.long
+def test_a_thousand_fits_of_several_periods_do_not_hang_xlas_thread_pool():
+    program = """
+import jax, numpy as np, jtomo
+jax.config.update("jax_enable_x64", True)
+generator = np.random.default_rng(0)
+incidence, prior = generator.integers(0, 2, (9, 20)), generator.uniform(10, 60, 20)
+counts = generator.poisson(prior, (1000, 5, 20)) @ incidence.T
+fit = jax.jit(jax.vmap(lambda counts: jtomo.flows.fit_map(incidence, counts, prior, 0.5)))
+assert all(fit(counts).converged.all() for _ in range(15))
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "PJRT_NPROC"}
+    # The limit only ends a hang.
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment, timeout=900)

@@ -67,6 +67,7 @@ def test_hard_cases_match_enumeration(matrix, counts):
     assert error_against_enumeration(matrix, counts, np.array([4.0, 0.3, 6, 2, 9, 1])[: matrix.shape[1]]) < LIMIT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 def test_random_problems_match_enumeration(seed):
     """Among them are equal columns, a redundant row, and matrices that are not unimodular."""
@@ -132,6 +133,7 @@ def test_pinned_flows_converge_and_uncounted_routes_keep_their_prior():
     assert z_scores(result.draws["route_mean"], [6.5 / 1.5, 2 / 1.5, 20]).max() < LIMIT
 
 
+@pytest.mark.long
 def test_periods_with_different_links_missing_match_enumeration():
     matrix = np.array([[1, 1, 0, 1], [0, 1, 1, 0]])
     prior = np.array([2.0, 0.6, 3, 1])
@@ -170,6 +172,7 @@ def test_init_and_step_compose_with_scan_in_single_precision():
     assert distribution_error(flows, *flow_posterior(EXAMPLE_3, counts, prior, 0.5)) < LIMIT
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("case", "weight"), [("regent_road", 0.5), ("london_road", 0.2), ("leicester", 0.2)])
 def test_real_counts_match_their_reference(shared_data, case, weight):
     folder = EXAMPLES / "flows" if case == "regent_road" else shared_data(f"public/{case}")

@@ -85,6 +85,7 @@ def assert_draws(draws, mean, covariance):
     ).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["constant", "varying", "diagonal"])
 def test_filter_smoother_likelihood_and_draws_match_the_dense_gaussian(kind, seed):
@@ -141,6 +142,7 @@ def test_a_redundant_exact_counter_changes_nothing():
     assert np.abs(draws @ model.observation.T - observed).max() < 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dtype", "variance", "tolerance"), [(np.float64, 1e12, 0.5), (np.float32, 1e3, 0.5), (np.float32, 1e10, np.inf)]
 )
@@ -169,6 +171,7 @@ def twice_counted(variance, dtype):
     return kalman.StateSpace(initial, one, one, np.ones((2, 1), dtype), np.zeros((2, 2), dtype))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_exact_readings_that_contradict_each_other_have_no_likelihood(dtype):
     model = twice_counted(1, dtype)

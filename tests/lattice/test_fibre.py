@@ -89,6 +89,7 @@ def test_a_flow_that_only_whole_numbers_pin_is_not_stuck():
     assert not product.stuck(product.fixed_schedule(np.ones(4)), np.array([[1, 0, 0, 1]]), np.ones(4, bool)).any()
 
 
+@pytest.mark.long
 @quick
 @given(st.integers(0, 10**6))
 def test_a_conflict_is_real_and_needs_all_its_rows(seed):

@@ -38,6 +38,7 @@ def test_every_point_has_its_enumerated_chance(law):
     assert_mean(visits, mass / mass.sum())
 
 
+@pytest.mark.long
 def test_a_sharp_law_far_along_a_long_line():
     found = lattice.sample(0, [[1, 1]], [100_000], lambda x: -((x[0] - 91_234) ** 2) / 8, draws=300)
     assert found.converged

@@ -80,6 +80,7 @@ def test_many_surveyed_lengths_are_met_even_against_a_stated_beta():
         np.testing.assert_allclose(np.histogram(given[2], np.r_[0, upper], weights=expected)[0], seen, rtol=0.03)
 
 
+@pytest.mark.long
 def test_without_evidence_the_prior_is_stated_and_reaches_the_mean_cost():
     problem = MatrixProblem.from_arrays(*town(0)[0])
     result = jtomo.matrix.estimate(problem, sampling=jtomo.Sampling(chains=32, draws=16))
@@ -90,6 +91,7 @@ def test_without_evidence_the_prior_is_stated_and_reaches_the_mean_cost():
     assert float(result.draws["mean_cost"].std()) == pytest.approx(costs.std(), rel=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("survey", "most"), [("survey_5pct", 0.7), ("survey_full", 1.0)])
 def test_bengaluru(shared_data, survey, most):
     folder = shared_data("public/bengaluru_matrix")

@@ -72,6 +72,7 @@ def test_balance_keeps_the_chosen_sum(furness, balance, total):
     assert "scaled to balance" in result.warnings[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("files", "options", "warning"),
     [
@@ -89,6 +90,7 @@ def test_doubtful_input_is_reported(furness, files, options, warning):
     np.testing.assert_allclose(square(result).sum(axis=0), [5, 20, 10])
 
 
+@pytest.mark.long
 def test_the_command_keeps_ids_empty_zones_and_forbidden_pairs(write, tmp_path):
     totals = write("totals.csv", TOTALS + "void,0,0\n")
     costs = write("costs.csv", COSTS.replace("3,2,1", "inf,2,1"))

@@ -12,6 +12,7 @@ from tests.pure.cases_matrix import COSTS, SURVEY, TOTALS
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.long
 def test_traced_fits_agree_with_the_command():
     problem = matrix.MatrixProblem.from_arrays(*TOTALS, COSTS, SURVEY)
     for options, fit in (

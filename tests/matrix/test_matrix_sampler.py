@@ -151,6 +151,7 @@ def test_example_2():
     )
 
 
+@pytest.mark.long
 def test_example_2_with_a_random_beta():
     flat = sampled(four_zones(), model="gravity")[0]
     assert z_scores(flat.draws["beta"], 0.0314) < 4

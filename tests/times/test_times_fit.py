@@ -77,6 +77,7 @@ def test_the_first_step_is_the_papers_em_step(x64):
     np.testing.assert_allclose(point.weights[0][group][rising], shares[routes[group]][rising], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_intervals_cover_and_the_likelihood_never_falls():
     covered = []
     for seed in range(100):
@@ -155,6 +156,7 @@ def test_stops_are_reported_and_a_robust_fit_ignores_them():
     assert robust.converged and any("stops or errors" in text for text in plain.warnings)
 
 
+@pytest.mark.long
 def test_periods_fitted_together_equal_periods_fitted_alone():
     day, night = sample(9), sample(10)
     night = replace(night, durations=0.7 * night.durations)
@@ -169,6 +171,7 @@ def test_periods_fitted_together_equal_periods_fitted_alone():
         assert route_distribution(result, "1 2", period).mean() == pytest.approx(ours["estimate"].iloc[:2].sum())
 
 
+@pytest.mark.long
 def test_many_trips_start_on_bins_and_end_at_the_exact_maximum():
     case = replace(CASE, unlabelled=CASE.unlabelled * 50)
     problem = case.simulate(np.random.default_rng(11))

@@ -20,6 +20,7 @@ def draw(seed):
     return np.asarray(simulate(seed, INCIDENCE, MEANS, SPREADS, CANDIDATES, SHARES).durations)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("distribution", "double", "traced"),
     [("normal", True, False), ("lognormal", False, False), ("normal", False, True)],
@@ -41,6 +42,7 @@ def test_fit_em_agrees_with_the_command(distribution, double, traced):
     np.testing.assert_allclose(np.asarray(fit.shares)[mixed], shares[mixed], atol=1e-3)
 
 
+@pytest.mark.long
 def test_gradients_match_finite_differences_under_vmap(x64):
     def summary(durations):
         fit = fit_em(INCIDENCE, durations, CANDIDATES)
@@ -55,6 +57,7 @@ def test_gradients_match_finite_differences_under_vmap(x64):
     np.testing.assert_allclose(gradients[::3] @ direction, (values[1::3] - values[2::3]) / 0.04, rtol=5e-3)
 
 
+@pytest.mark.long
 def test_links_that_are_not_isolated_are_nan_and_bad_input_is_refused(x64):
     incidence, durations = np.array([[1, 1], [0, 1], [0, 1]]), draw(2)[:40] + 30 * (np.arange(40) >= 20)
     candidates = CANDIDATES[:40, :2]

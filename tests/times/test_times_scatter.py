@@ -70,6 +70,7 @@ def test_the_papers_simulation_has_no_scatter():
     pd.testing.assert_frame_equal(result["route_times"], estimate(problem, scatter=False)["route_times"])
 
 
+@pytest.mark.long
 def test_intervals_hold_for_routes_seen_and_unseen_whose_links_are_unknown():
     rng, seen = np.random.default_rng(0), np.array([(i + j) % 4 > 0 or i == 0 for i, j in PAIRS])
     covered, scatters = [], []
