@@ -5,6 +5,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jtomo
@@ -75,7 +76,7 @@ def test_the_researchers_tutorial_recovers_what_it_simulates(tmp_path):
     names, pictures = follow(ROOT / "docs/tutorials/researcher.md", tmp_path)
     assert all(picture.exists() for picture in pictures)
     assert names["fits"].converged.all() and names["calibrated"].converged and names["found"].converged
-    assert names["errors"][:, names["busy"]].std() == pytest.approx(1, abs=0.15)
+    assert np.asarray(names["errors"])[:, np.asarray(names["busy"])].std() == pytest.approx(1, abs=0.15)
     assert names["calibrated"].model.power == pytest.approx(-0.2, abs=0.1)
 
 
