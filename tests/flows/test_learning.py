@@ -139,3 +139,13 @@ def test_laplace_variances_keep_their_precision_for_large_counts(count):
     result = estimate(problem, method="map")
     assert result["route_means"]["sd"][1] == pytest.approx((count / 2) ** 0.5, rel=0.01)
     assert result["route_flows"]["sd"][0] < 0.05
+
+
+@pytest.mark.long
+def test_five_days_far_from_their_prior_fall_back_on_one_weight_and_say_so(shared_data):
+    folder = shared_data("public/leicester")
+    problem = jtomo.read_flows(folder / "routes.csv", folder / "counts_five_days.csv", folder / "prior.csv")
+    result = jtomo.flows.estimate(problem, sampling=jtomo.Sampling(chains=16, draws=8))
+    assert any("one learned weight" in warning for warning in result.warnings)
+    assert "prior_scatter" not in set(result["parameters"]["parameter"])
+    assert "prior_scatter" in set(jtomo.flows.estimate(problem, method="map")["parameters"]["parameter"])

@@ -17,13 +17,10 @@ from jtomo.base.arrays import AnyArray
 from jtomo.chains.special import negative_binomial_terms
 from jtomo.chains.variates import Stream
 from jtomo.flows.mcmc.route_split import SMALLEST
-from jtomo.lattice.basis import distinct
 from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.line import Weights, log_ratio
 from jtomo.lattice.schedule import Schedule, ScheduleShape, choose_layout, pack
 from jtomo.lattice.segments import settled, sum_by_move
-
-_OTHER_BASES, _MOST_FOR_OTHER_BASES = 5, 1000
 
 
 class Biased(NamedTuple):
@@ -37,11 +34,7 @@ def shift_schedule(
     matrix: sparse.csr_array, weight: Float[np.ndarray, " coordinate"], layout: ScheduleShape | None
 ) -> Schedule:
     """Moves that keep every count, whichever links a period has counted."""
-    fibre, generator = Fibre(matrix, np.ones(matrix.shape[0])), np.random.default_rng(0)
-    # The means wander widely, so any one swap space is often nearly empty. Moves through others are then still free.
-    others = _OTHER_BASES * (len(weight) <= _MOST_FOR_OTHER_BASES)
-    weights = [weight, *((weight + 0.1) * generator.lognormal(0, 1, (others, len(weight))))]
-    moves = distinct(sparse.vstack([fibre.basis(each) for each in weights], format="csr"))
+    moves = Fibre(matrix, np.ones(matrix.shape[0])).basis(weight)
     if layout is not None:
         # These moves only speed the chain up, so one that would change the compiled shape is dropped.
         moves = moves[np.diff(moves.indptr) <= layout.entries]
