@@ -15,7 +15,7 @@ _MEMORY_FILES = ("memory.max", "memory.current", ""), ("memory.limit_in_bytes", 
 
 def cores() -> int:
     """The cores in the affinity mask, within every control group's quota and the SLURM task's share."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits = [_cores_in_mask()]
     limits.append(_number("SLURM_CPUS_PER_TASK") or 0)
     for group in _groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
@@ -32,8 +32,7 @@ def keep_spare_xla_threads() -> None:
     In jaxlib 0.10, a batched LAPACK call blocks its thread until the pool has done the batch. With one thread a core, two
     such calls at once hang a machine of two cores for ever, as a `vmap` of a thousand fits soon does.
     """
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if 1 < usable < _FEWEST_XLA_THREADS and "NPROC" not in os.environ:
+    if 1 < _cores_in_mask() < _FEWEST_XLA_THREADS and "NPROC" not in os.environ:
         os.environ.setdefault("PJRT_NPROC", str(_FEWEST_XLA_THREADS))
 
 
@@ -84,6 +83,10 @@ def local_gpus() -> list[int] | None:
         return []
     first = rank * visible // tasks
     return list(range(first, max((rank + 1) * visible // tasks, first + 1)))
+
+
+def _cores_in_mask() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _number(variable: str) -> int | None:
