@@ -32,8 +32,8 @@ def data(case: str) -> Path | None:
     return folder if folder.exists() else None
 
 
-def start() -> None:
-    use_all_cores()
+def start(factorises: bool = True) -> None:
+    use_all_cores(factorises)
     print(f"jax {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
 
 

@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("--chains", type=int, nargs="+", default=[4, 16, 64, 256, 1024, 4096])
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     arguments = parser.parse_args()
-    start()
+    start(factorises=False)
     for case in arguments.cases:
         folder = ROOT / "jtomo/examples/flows" if case == "regent_road" else data(f"public/{case}")
         if folder is None:

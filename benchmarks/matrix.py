@@ -180,7 +180,7 @@ def main() -> None:
     parser.add_argument("--zones", type=int, nargs="+", default=[40, 126], help="for scale; 400 takes minutes")
     parser.add_argument("--max-seconds", default="600", help="for each run of scale")
     arguments = parser.parse_args()
-    start()
+    start(factorises=False)
     for part in arguments.parts:
         parts[part]()
 

@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 _FEWEST_XLA_THREADS = 8
+# The leading zero tells our number from a user's, in child processes too.
+_SPARE_THREADS = f"0{_FEWEST_XLA_THREADS}"
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # The limit, the use, and the prefix of the statistics that include child groups: in version 2, and in version 1.
 _MEMORY_FILES = ("memory.max", "memory.current", ""), ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
@@ -33,7 +35,13 @@ def keep_spare_xla_threads() -> None:
     such calls at once hang a machine of two cores for ever, as a `vmap` of a thousand fits soon does.
     """
     if 1 < _cores_in_mask() < _FEWEST_XLA_THREADS and "NPROC" not in os.environ:
-        os.environ.setdefault("PJRT_NPROC", str(_FEWEST_XLA_THREADS))
+        os.environ.setdefault("PJRT_NPROC", _SPARE_THREADS)
+
+
+def drop_spare_xla_threads() -> None:
+    """Undo `keep_spare_xla_threads`, but not the user's own choice."""
+    if os.environ.get("PJRT_NPROC") == _SPARE_THREADS:
+        del os.environ["PJRT_NPROC"]
 
 
 def memory_headroom() -> float:

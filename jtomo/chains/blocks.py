@@ -42,10 +42,14 @@ def _run_block(
 ) -> tuple[PyTree, Moments, dict[str, Array]]:
     streams = Stream.of(chain_keys(as_key(block.key), chains))
 
+    def as_state(by_chain: Array) -> Array:
+        """With the chains where the state has them, so that no step pays for a transposition. It is its own inverse."""
+        return by_chain.T if sampler.chain_axis else by_chain
+
     def step(number: Array, carry: tuple[PyTree, Moments]) -> tuple[PyTree, Moments]:
         state, (mean, squares) = carry
         state, _ = sampler.step(streams.fork(2 * number).keys(), state)
-        value = sampler.monitor(state)
+        value = as_state(sampler.monitor(state))
         seen = (number - block.batch_start + 1).astype(value.dtype)
         gap = value - mean
         return state, Moments(mean + gap / seen, squares + gap * gap * (1 - 1 / seen))
@@ -57,8 +61,9 @@ def _run_block(
         return (state, moments), draw | {MONITORED: sampler.monitor(state)} if ranked else draw
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(sampler.draw, streams.keys(), state))
-    (state, moments), draws = lax.scan(slot, (state, moments), (block.edges[:-1], block.edges[1:], block.keep))
-    return state, moments, draws
+    plans = block.edges[:-1], block.edges[1:], block.keep
+    (state, moments), draws = lax.scan(slot, (state, jax.tree.map(as_state, moments)), plans)
+    return state, jax.tree.map(as_state, moments), draws
 
 
 @partial(jax.jit, static_argnames=("mesh", "ranked"))

@@ -40,6 +40,8 @@ class Cells(NamedTuple):
 
     def pool(self, labels: Int[np.ndarray, " cell"], axis: int) -> Self:
         """Merge the cells along an axis that have the same label."""
+        if (labels == np.arange(len(labels))).all():
+            return self
         if len(pieces := self.pieces()) > 1:
             weights, means, squares = zip(*(piece.pool(labels, axis) for piece in pieces), strict=True)
             return type(self)(weights[0], np.concatenate(means, 2), np.concatenate(squares, 2))
@@ -95,20 +97,26 @@ class Diagnostics(NamedTuple):
         return bool((self.shortfall < 1).all())
 
 
-def diagnose(cells: Cells) -> Diagnostics:
+def diagnose(cells: Cells, until_failure: bool = False) -> Diagnostics:
     """Nested R-hat (Margossian and others, 2024) over the halves of each superchain, and ESS by batch means.
 
-    With one chain in each superchain, the first is the usual split R-hat.
+    With one chain in each superchain, the first is the usual split R-hat. With `until_failure`, the quantities after
+    the first that has not converged may be left out.
     """
     if len(pieces := cells.pieces()) > 1:
-        return Diagnostics(*map(np.concatenate, zip(*map(diagnose, pieces), strict=True)))
+        verdicts = []
+        for piece in pieces:
+            verdicts.append(diagnose(piece))
+            if until_failure and not verdicts[-1].passed:
+                break
+        return Diagnostics(*map(np.concatenate, zip(*verdicts, strict=True)))
     groups, draws = cells.weight.shape[1], cells.weight.sum()
-    variance = cells.overall()[1]
+    in_two = cells.in_batches(2)
+    halves = in_two.pool(superchain_of(groups), axis=1)
+    variance, length = halves.overall()[1], draws / halves.weight.size
     constant = variance == 0
-    halves = cells.in_batches(2).pool(superchain_of(groups), axis=1)
-    length = draws / halves.weight.size
     # Whole chains are independent whatever their autocorrelation, so they are cut only when there are too few.
-    batches = cells.in_batches(-(-GROUPS // groups))
+    batches = in_two.in_batches(1) if groups == GROUPS else cells.in_batches(-(-GROUPS // groups))
     with np.errstate(divide="ignore", invalid="ignore"):
         within = halves.squares.sum(axis=(0, 1)) / (draws - halves.weight.size)
         rhat = np.sqrt(1 + (halves.between() / within - 1) / length)

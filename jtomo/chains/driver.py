@@ -162,7 +162,7 @@ class _Driver:
                     return
                 continue
             if closed + 1 >= _BATCHES // 2:
-                self.verdict = self._diagnose()
+                self.verdict = self._diagnose(until_failure=True)
                 if self.verdict.passed and self._check_kept().passed:
                     return
             if closed + 1 == _BATCHES:
@@ -245,8 +245,8 @@ class _Driver:
         if now.step > now.batch_start:
             now.cells = now.cells.then(self.ensemble.close_batch())
 
-    def _diagnose(self) -> Diagnostics:
-        verdict = diagnose(self.now.cells)
+    def _diagnose(self, until_failure: bool = False) -> Diagnostics:
+        verdict = diagnose(self.now.cells, until_failure)
         # The moments have seen every step, but the results are made from the kept draws.
         verdict = verdict._replace(ess=np.minimum(verdict.ess, self.ensemble.chains * self.now.drawn))
         if verdict.passed and MONITORED in self.now.kept and self.now.drawn >= _LONG_CHAIN:

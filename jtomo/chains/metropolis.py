@@ -1,6 +1,7 @@
 """Small Metropolis updates for arrays with the chains last. None needs tuning: each draws its own step size."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jaxtyping import Array, Float
 
 from jtomo.chains.platform import by_platform
 from jtomo.chains.variates import Stream
+
+_SHORTEST_STEP = 0.03
 
 
 def total(values: Float[Array, "... chain"]) -> Float[Array, " chain"]:
@@ -26,7 +29,7 @@ def transform(matrix: Float[Array, "row column"], vectors: Float[Array, "column 
     def in_order(matrix: Array, vectors: Array) -> Array:
         columns = matrix.T[..., None]
         zeros = jnp.zeros((len(matrix), vectors.shape[1]), vectors.dtype)
-        return jax.lax.fori_loop(0, len(vectors), lambda i, sums: sums + columns[i] * vectors[i, None], zeros, unroll=8)
+        return jax.lax.fori_loop(0, len(vectors), lambda i, sums: sums + columns[i] * vectors[i, None], zeros, unroll=4)
 
     def product(matrix: Array, vectors: Array) -> Array:
         # A GPU's default keeps ten bits, which is too few for a Metropolis ratio.
@@ -53,19 +56,28 @@ def langevin(
     terms_and_gradient: Callable[[Float[Array, "size chain"]], tuple[Float[Array, "term chain"], Array]],
     axes: Float[Array, "size size"],
     precision: Float[Array, "size chain"],
+    steps: int = 1,
 ) -> Float[Array, "size chain"]:
-    """One Crank-Nicolson Langevin step. A normal law with this precision along these orthonormal axes always accepts it.
+    """Crank-Nicolson Langevin steps. A normal law with this precision along these orthonormal axes accepts them all.
 
     The log density comes as terms, which are subtracted before they are summed. The gradient may be approximate.
     """
-    uniform = stream.uniform((2, 1), value.dtype, 0)
-    size = 0.03 ** (uniform[0] ** 2)
-    variance = size * (2 - size) / precision
-    terms, gradient = terms_and_gradient(value)
-    noise = stream.fork(0).normal(value.shape[:1], value.dtype)
-    change = size * transform(axes.T, gradient) / precision + jnp.sqrt(variance) * noise
-    proposal = value + transform(axes, change)
-    new_terms, new_gradient = terms_and_gradient(proposal)
-    back = -change - size * transform(axes.T, new_gradient) / precision
-    gain = total(new_terms - terms) + total(noise**2 - back**2 / variance) / 2
-    return jnp.where(jnp.log(uniform[1]) < gain[None], proposal, value)
+
+    def take_step(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        value, terms, gradient = carry
+        uniform = stream.uniform((2, 1), value.dtype, turn)
+        size = _SHORTEST_STEP ** (uniform[0] ** 3)
+        variance = size * (2 - size) / precision
+        noise = stream.fork(0).normal(value.shape[:1], value.dtype, turn)
+        change = jnp.where(turn == 0, 0, size * gradient / precision + jnp.sqrt(variance) * noise)
+        proposal = value + transform(axes, change)
+        new_terms, new_gradient = terms_and_gradient(proposal)
+        new_gradient = transform(axes.T, new_gradient)
+        back = -change - size * new_gradient / precision
+        gain = total(new_terms - terms) + total(noise**2 - back**2 / variance) / 2
+        accepted = (turn == 0) | (jnp.log(uniform[1]) < gain[None])
+        return jax.tree.map(partial(jnp.where, accepted), (proposal, new_terms, new_gradient), carry)
+
+    # Turn 0 stands still to learn the density where it is, so that the density is compiled only once.
+    blanks = jax.tree.map(jnp.zeros_like, jax.eval_shape(terms_and_gradient, value))
+    return jax.lax.fori_loop(0, steps + 1, take_step, (value, *blanks))[0]

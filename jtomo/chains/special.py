@@ -31,5 +31,9 @@ def negative_binomial_terms(
 
 
 def digamma_gap(start: Float[Array, "..."], change: Float[Array, "..."]) -> Float[Array, "..."]:
-    """ψ(z + δ) − ψ(z) to within 0.12, which is enough to steer a proposal."""
-    return jnp.log1p(change / (start + 0.5)) + change / (start + change) / start
+    """ψ(z + δ) − ψ(z) to within 0.002, which is enough to steer a proposal."""
+
+    def exp_digamma_after(z: Array) -> Array:
+        return z + 0.5 + 1 / (24 * z + 16.27)
+
+    return jnp.log(exp_digamma_after(start + change) / exp_digamma_after(start)) + change / (start + change) / start

@@ -65,7 +65,8 @@ def flows(
         prior = prior or demand_in(options.network)
     session = Session(options, [routes, counts, prior, survey, costs])
     session.prior = prior
-    sampling = session.sampling(options, samples_flows=method in (None, "mcmc", "nuts") or routes is None)
+    on_lattice = routes is not None and method in (None, "mcmc")
+    sampling = session.sampling(options, on_lattice or method == "nuts" or routes is None, factorises=not on_lattice)
     problem = jtomo.read_flows(
         routes, counts, prior, survey=survey, costs=costs, network=session.network, reading=session.reading
     )

@@ -46,7 +46,7 @@ def matrix(
     session = Session(
         options, [totals, costs, survey, lengths], ["trip_lengths.csv", "loads.csv", "adjusted_totals.csv"]
     )
-    sampling = session.sampling(options)
+    sampling = session.sampling(options, factorises=False)
     problem = jtomo.read_matrix(totals, costs, survey, lengths, line=line or None, reading=session.reading)
     if options.omx and len(problem.lines or ()) > 1:
         raise InputError("--omx holds one matrix, and these counts are of several lines. Choose one with --where.")

@@ -9,17 +9,29 @@ import jax
 from jtomo.base import resources
 from jtomo.base.errors import InputError
 
+# Every core has chains of its own, so splitting one operation between cores would only add waiting. The samplers' loops
+# are short and already vectorised: unrolling them takes a third of the compile time, and wide vectors suit them.
+_XLA_FLAGS = (
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+    "--xla_cpu_prefer_vector_width=512",
+)
 
-def use_all_cores() -> None:
-    """One CPU device for each core that this process may use, unless the user has chosen a number."""
+
+def use_all_cores(factorises: bool = True) -> None:
+    """One CPU device for each core that this process may use, unless the user has chosen a number.
+
+    Work that never `factorises` a matrix in JAX needs no spare threads, which would take a third of the cores' time.
+    """
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if not factorises:
+        resources.drop_spare_xla_threads()
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         try:
             jax.config.update("jax_num_cpu_devices", resources.cores())
         except RuntimeError:
             return  # JAX is already running, so this is a program that called the command, and it has chosen.
-        # Every core has chains of its own, so splitting one operation between cores would only add waiting.
-        os.environ.setdefault("XLA_FLAGS", "--xla_disable_hlo_passes=cpu-parallel-task-assigner")
+        os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
 
 
 def use_compilation_cache() -> None:

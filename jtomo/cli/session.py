@@ -80,7 +80,7 @@ class Session:
 
         runtime.use_compilation_cache()
 
-    def sampling(self, options: Running, samples_flows: bool = True) -> "Sampling":
+    def sampling(self, options: Running, samples_flows: bool = True, factorises: bool = True) -> "Sampling":
         """Start JAX, and give the settings for an estimator. From here on, a signal lets the run leave results."""
         signals.respond_with(_announce_stop)
         from jtomo.chains import Sampling, devices
@@ -88,7 +88,7 @@ class Session:
 
         if isinstance(options, OnRoutes) and options.sumo_draw is not None and not samples_flows:
             raise InputError("--sumo-draw needs posterior draws, which this method does not make. Use a sampler.")
-        runtime.use_all_cores()
+        runtime.use_all_cores(factorises)
         self.start_jax()
         if options.distributed or (options.coordinator, options.processes, options.process_id) != (None,) * 3:
             runtime.join_cluster(options.coordinator, options.processes, options.process_id)

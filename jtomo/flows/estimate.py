@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from jtomo.base.count_rows import length_details, on_the_clock, span_tables
@@ -37,8 +36,6 @@ class _Method(NamedTuple):
     allows_uneven: bool = False
 
 
-# Beyond this, every route's Gamma prior has a shape under 1, and several periods of its flows stick at 0 together.
-_MOST_SCATTER = 1.0
 _METHODS = {
     "mcmc": _Method(sample_flows, allows_uneven=True),
     "em": _Method(posterior_mode, allows_errors=False, allows_negbin=False),
@@ -134,8 +131,7 @@ def estimate(
     chosen, held_out = _METHODS[method], task.hold_out(problem.counts)
     problem = replace(problem, counts=held_out.fitted_on(problem.routes))
     screened = Screened.of(problem.counts, count_error, discounts=not task.resumes_released)
-    model_of = partial(
-        FlowModel.of,
+    flow_model = FlowModel.of(
         replace(problem, counts=screened.kept),
         model,
         prior_weight,
@@ -144,7 +140,6 @@ def estimate(
         task.resumes_released,
         chosen.allows_uneven,
     )
-    flow_model = model_of()
     if not chosen.allows_errors:
         flow_model.require_exact_counts(option("method", method))
     if model == "negbin" and not chosen.allows_negbin:
@@ -153,14 +148,7 @@ def estimate(
         )
     system_of(flow_model).check(whole=False)
 
-    begun, task = task, FlowTask(**vars(task), given=flow_model)
-    if method == "mcmc" and flow_model.periods > 1 and (scatter := task.hyper.scales.prior_scatter) > _MOST_SCATTER:
-        flow_model = model_of(one_weight=True)
-        flow_model.warnings.append(
-            f"The prior is {scatter:.0%} out on a typical route, and the exact sampler would crawl under such a scatter. "
-            f"So the prior's error was given one learned weight instead. {option('method', 'map')} keeps the scatter."
-        )
-        task = FlowTask(**vars(begun), given=flow_model)
+    task = FlowTask(**vars(task), given=flow_model)
     fit = chosen.fit(task)
     tables, warnings = (
         fit.tables(flow_model, problem.counts, forecast),

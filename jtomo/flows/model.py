@@ -124,11 +124,8 @@ class FlowModel:
         uses_prior: bool = True,
         released: bool = False,
         uneven: bool = False,
-        one_weight: bool = False,
     ) -> Self:
         """`released` keeps the first release's learned model, for a run that began under it.
-
-        `one_weight` leaves the proportional scatter out of a learned prior.
 
         Counts of uneven spans are refused unless the caller says that it can take `uneven` ones.
         """
@@ -150,7 +147,7 @@ class FlowModel:
         grows = source.stated is not None and prior_weight == "learn"
         rescale = ratio if grows or problem.prior is None or problem.survey is not None else 1.0
         prior, spreads = source.flows * rescale, SCALE_SPREAD.copy()
-        scatters, sizes, known_excess = grows and uses_prior and not (released or one_weight), None, None
+        scatters, sizes, known_excess = grows and uses_prior and not released, None, None
         if scatters:
             weight, scatter, spreads[WEIGHT] = _usual_errors(source, rescale)
             known = np.zeros(len(prior)) if source.cell_variance is None else prior * source.cell_variance

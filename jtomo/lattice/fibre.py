@@ -1,5 +1,6 @@
 """The feasible set of one system Ax = y, and the host's work on it: where to start, and which moves to take."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,9 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 from scipy import sparse
 
-from jtomo.lattice.basis import basis_moves, distinct, independent_rows
+from jtomo.lattice.basis import basis_moves, distinct, independent_rows, swap_space
 from jtomo.lattice.enumeration import enumerate_points
-from jtomo.lattice.points import nearest_point, unpinned
+from jtomo.lattice.points import MANY_COLUMNS, nearest_point, unpinned
 from jtomo.lattice.shorten import shorten
 from jtomo.lattice.tilt import Laws, tilt
 
@@ -19,6 +20,7 @@ from jtomo.lattice.tilt import Laws, tilt
 _SLACK = 3.0
 _MOST_LISTED, _MOST_LISTED_COLUMNS = 50_000, 64
 _MOST_CONNECTED_COLUMNS = 512
+_ROUGH_STEPS = 10
 
 
 class Moves(NamedTuple):
@@ -62,25 +64,33 @@ class Fibre:
         """Every point, if they are few. Columns of zeros, which could take any value, are left at 0."""
         return None if self._all_points is None else _widen(self._all_points, self.live)
 
-    def centre(self, laws: Laws) -> Float[np.ndarray, " column"]:
-        """Real flows near the mean of the laws given the totals."""
+    def centre(self, laws: Laws, steps: int = 100) -> Float[np.ndarray, " column"]:
+        """Real flows near the mean of the laws given the totals, after at most so many `steps` of Newton's method."""
         live = Laws(*(np.broadcast_to(part, self.live.shape)[self.live] for part in laws))
-        return _widen(np.maximum(tilt(*self._reduced, live).mean, 0), self.live)
+        return _widen(np.maximum(tilt(*self._reduced, live, steps).mean, 0), self.live)
 
     def start(self, laws: Laws, generator: np.random.Generator) -> Int[np.ndarray, " column"] | None:
         """A random point, up to three times as far from the centre as a draw would be; None if there is no point."""
-        if self._all_points is not None:
-            return _widen(generator.choice(self._all_points), self.live) if len(self._all_points) else None
+        return next(self.starts(laws, generator))
+
+    def starts(self, laws: Laws, generator: np.random.Generator) -> Iterator[Int[np.ndarray, " column"] | None]:
+        """One `start` after another."""
+        while (listed := self._all_points) is not None:
+            yield _widen(generator.choice(listed), self.live) if len(listed) else None
+        matrix, totals, spanning = self.matrix[:, self.live], self.totals.astype(np.int64), None
+        large = matrix.shape[1] >= MANY_COLUMNS
         spread = np.minimum(3 * np.sqrt(laws.variance(laws.mean)) / np.maximum(laws.mean, 1e-9), 0.8)
-        noise = spread * generator.uniform(-1.7, 1.7, len(spread))
-        centre = self.centre(laws._replace(mean=laws.mean * np.exp(noise)))
-        # No flow exceeds the totals, but the centre can where the totals conflict.
-        target = np.floor(np.minimum(centre, 2.0**52) + generator.random(len(centre))).astype(np.int64)
-        cost = generator.uniform(1, 2, len(centre)) / (1 + centre) ** 0.25
-        point = nearest_point(
-            self.matrix[:, self.live], self.totals.astype(np.int64), target[self.live], cost[self.live]
-        )
-        return None if point is None else _widen(point, self.live)
+        while True:
+            noise = spread * generator.uniform(-1.7, 1.7, len(spread))
+            scattered = laws._replace(mean=laws.mean * np.exp(noise))
+            centre = (self.centre(scattered, _ROUGH_STEPS) if large else self.centre(scattered))[self.live]
+            if large and spanning is None:
+                spanning = swap_space(self._reduced[0], np.argsort(-centre, kind="stable"))
+            # No flow exceeds the totals, but the centre can where the totals conflict.
+            target = np.floor(np.minimum(centre, 2.0**52) + generator.random(len(centre))).astype(np.int64)
+            cost = generator.uniform(1, 2, len(centre)) / (1 + centre) ** 0.25
+            point = nearest_point(matrix, totals, target, cost, spanning)
+            yield None if point is None else _widen(point, self.live)
 
     def basis(self, weight: Float[np.ndarray, " column"]) -> sparse.csr_array:
         """The moves of the one basis whose swap space has the greatest weights."""

@@ -1,18 +1,22 @@
 """Metropolis moves along lines x + t u, for a law that is a product over the coordinates."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jtomo.base.errors import InputError
 from jtomo.chains.special import log_rising_excess
 
 # Some moves are random walks of any size, and some are drawn more widely. They reach where the fitted law is too thin.
-_WALK_SHARE, _WIDE_SHARE, _WIDER = 0.04, 0.15, 2.5
+_WALK_SHARE, _WIDE_SHARE, _WIDER = 0.04, 0.1, 2.5
 _LOGISTIC_SCALE = 0.58
+# Over-relaxation is this strong at most, and comes in as the centre goes from two sds inside the line's end to four.
+_OVERRELAXATION, _RELAXED = 0.7, (2.0, 4.0)
+# The draw turns into a random walk as the chain strays between these many sds from the centre.
+_ASTRAY, _ASTRAY_MEMORY, _ASTRAY_WIDER = (2.4, 3.7), 0.7, 1.8
 _SINGLE_LIMIT = 2**15
 
 
@@ -34,12 +38,19 @@ class Weights(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The steps t that keep a point feasible, and a normal approximation to the law of t."""
+    """The steps t that keep a point feasible, and a normal approximation to the law of t.
+
+    Attributes:
+        dispersion: The dispersion of the coordinates that hold the move back most.
+        usual_room: How far from the nearer end the anchors lie, which is where the variance was worked out.
+    """
 
     low: Float[Array, "..."]
     high: Float[Array, "..."]
     centre: Float[Array, "..."]
     variance: Float[Array, "..."]
+    dispersion: Float[Array, "..."] | float = 0.0
+    usual_room: Float[Array, "..."] | float = np.inf
 
 
 def number_types(largest: float) -> tuple[type, type]:
@@ -111,47 +122,81 @@ class _RootLogistic(NamedTuple):
         return numerator / denominator, jnp.maximum(lower, 0) + jnp.maximum(-upper, 0)
 
 
-def fitted_proposal(
-    line: Line, dispersion: Float[Array, "..."] | float, choice: Float[Array, "..."], uniform: Float[Array, "..."]
-) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """A step t, and log q(back) − log q(forth).
+class FittedLaw(NamedTuple):
+    """A law of steps along a line, in which the square root of the distance from the nearer end is logistic.
 
-    The square root of the distance from the line's nearer end is drawn from a logistic law, and what falls beyond an
-    end lands on it. Far from the ends that is nearly normal. Near one it has the spike at zero and the long tail of a
-    route whose prior shape is under 1. It depends on the line alone, so accepted draws are independent.
+    Far from the ends that is nearly normal. Near one it has the spike at zero and the long tail of a route whose prior
+    shape is under 1. The `current` position counts from that end, and `heading` is the sign of a step away from it.
     """
-    low, high, centre, variance = line
-    width, sd = high - low, jnp.sqrt(variance)
 
-    # Positions count from the end that is nearer to the centre. A centre past that end is brought just inside it.
-    from_low = centre - low <= high - centre
-    current = jnp.where(from_low, -low, high)
-    least_mean = variance / (2 * (1 + dispersion + sd))
-    mean = jnp.maximum(jnp.minimum(centre - low, high - centre), least_mean)
+    current: Float[Array, "..."]
+    heading: Float[Array, "..."]
+    width: Float[Array, "..."]
+    root_mean: Float[Array, "..."]
+    root_sd: Float[Array, "..."]
 
-    # The moments of the position's square root, by the delta method. The floor keeps the neighbours within reach.
-    root_variance = jnp.maximum(variance / (4 * mean), 0.04 / (mean + 0.5))
-    root_mean = jnp.sqrt(jnp.maximum(mean - root_variance, 0))
-    scale = _LOGISTIC_SCALE * jnp.sqrt(root_variance)
-    is_wide = choice > 1 - _WIDE_SHARE
-    law = _RootLogistic(root_mean, jnp.where(is_wide, _WIDER * scale, scale), width)
+    @classmethod
+    def of(cls, line: Line) -> Self:
+        low, high, centre, variance, dispersion, usual_room = line
+        from_low = centre - low <= high - centre
+        # A centre past the nearer end is brought just inside it.
+        least_mean = variance / (2 * (1 + dispersion + jnp.sqrt(variance)))
+        mean = jnp.maximum(jnp.minimum(centre - low, high - centre), least_mean)
+        # The delta method gives the root's moments. A count's variance grows with its mean, so a centre beyond the
+        # usual one does not narrow the root. The floor keeps the neighbours within reach.
+        root_variance = jnp.maximum(variance / (4 * jnp.minimum(mean, usual_room)), 0.04 / (mean + 0.5))
+        root_mean = jnp.sqrt(jnp.maximum(mean - root_variance, 0))
+        heading = jnp.where(from_low, 1, -1).astype(mean.dtype)
+        return cls(jnp.where(from_low, -low, high), heading, high - low, root_mean, jnp.sqrt(root_variance))
+
+    def positions(self, wider: Float[Array, "..."] | float = 1.0) -> _RootLogistic:
+        """The law of a position that is drawn afresh."""
+        return _RootLogistic(self.root_mean, _LOGISTIC_SCALE * wider * self.root_sd, self.width)
+
+    def positions_from(self, start: Float[Array, "..."], is_wide: Bool[Array, "..."]) -> _RootLogistic:
+        """The law of the next position, which unless it `is_wide` depends on where the chain is.
+
+        Where the line's law is nearly normal, the draw is over-relaxed (Adler, 1981): it leans to the far side of the
+        centre, which speeds up the changes that many moves must make together. Far from the centre it is a random
+        walk, since there the fit may be much too thin, and no jump back to the centre would be accepted.
+        """
+        gap = jnp.sqrt(start) - self.root_mean
+        lean = _OVERRELAXATION * _ramp(self.root_mean / self.root_sd, *_RELAXED)
+        astray = _ramp(jnp.abs(gap) / self.root_sd, *_ASTRAY)
+        memory = jnp.where(is_wide, 0, astray * _ASTRAY_MEMORY - (1 - astray) * lean)
+        wider = jnp.where(is_wide, _WIDER, astray * _ASTRAY_WIDER + (1 - astray) * jnp.sqrt(1 - lean**2))
+        return self.positions(wider)._replace(location=self.root_mean + memory * gap)
+
+
+def _ramp(value: Float[Array, "..."], start: float, end: float) -> Float[Array, "..."]:
+    return jnp.clip((value - start) * (1 / (end - start)), 0, 1)
+
+
+def log_mass_ratio(back: tuple[Array, Array], forth: tuple[Array, Array]) -> Float[Array, "..."]:
+    """log q(back) − log q(forth), from two results of `mass`."""
+    return jnp.log(back[0] / forth[0]) + forth[1] - back[1]
+
+
+def fitted_proposal(
+    line: Line, choice: Float[Array, "..."], uniform: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """A step t from the `FittedLaw`, and log q(back) − log q(forth)."""
+    law, is_wide = FittedLaw.of(line), choice > 1 - _WIDE_SHARE
 
     # A move is either a walk or a draw from that law, so one logarithm serves both.
     is_walk = choice < _WALK_SHARE
-    longest_walk = jnp.where(jnp.isfinite(width), width, 8 * (mean + sd + dispersion)) + 1
+    reach = 8 * ((law.root_mean + law.root_sd) ** 2 + line.dispersion)
+    longest_walk = jnp.where(jnp.isfinite(law.width), law.width, reach) + 1
     logarithm = jnp.log(jnp.where(is_walk, longest_walk, uniform / (1 - uniform)))
 
-    # The independence proposal, and its Hastings ratio.
-    proposed = law.quantile(logarithm)
-    fitted_step = jnp.where(from_low, proposed - current, current - proposed)
-    back, back_exponent = law.mass(current)
-    forth, forth_exponent = law.mass(proposed)
-    log_hastings = jnp.log(back / forth) + forth_exponent - back_exponent
+    forth = law.positions_from(law.current, is_wide)
+    proposed = forth.quantile(logarithm)
+    log_hastings = log_mass_ratio(law.positions_from(proposed, is_wide).mass(law.current), forth.mass(proposed))
 
     # The walk has a log-uniform length and either sign, so it is symmetric.
     walk_length = jnp.floor(jnp.exp(uniform * logarithm))
     walk_step = walk_length * jnp.where(choice < _WALK_SHARE / 2, 1, -1)
-    return jnp.where(is_walk, walk_step, fitted_step), jnp.where(is_walk, 0, log_hastings)
+    return jnp.where(is_walk, walk_step, law.heading * (proposed - law.current)), jnp.where(is_walk, 0, log_hastings)
 
 
 def _one_less_exp(value: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -160,10 +205,10 @@ def _one_less_exp(value: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def uniform_proposal(
-    line: Line, dispersion: Float[Array, "..."] | float, choice: Float[Array, "..."], uniform: Float[Array, "..."]
+    line: Line, choice: Float[Array, "..."], uniform: Float[Array, "..."]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Hazelton's (2015) proposal: any feasible step, with equal chance. A line without an end has no such law."""
-    fitted, correction = fitted_proposal(line, dispersion, choice, uniform)
+    fitted, correction = fitted_proposal(line, choice, uniform)
     bounded = jnp.isfinite(line.high)
     step = line.low + jnp.floor(uniform * (line.high - line.low + 1))
     return jnp.where(bounded, step, fitted), jnp.where(bounded, 0, correction)

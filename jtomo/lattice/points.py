@@ -8,7 +8,7 @@ from scipy import sparse
 # Limits on nodes, unlike limits on time, give the same answer on every run.
 _MOST_NODES = 20_000
 _INFEASIBLE = 2
-_MANY_COLUMNS, _COLUMNS_A_ROW = 1000, 10
+MANY_COLUMNS, _COLUMNS_A_ROW = 1000, 10
 
 
 def nearest_point(
@@ -16,13 +16,17 @@ def nearest_point(
     totals: Int[np.ndarray, " row"],
     target: Int[np.ndarray, " column"],
     cost: Float[np.ndarray, " column"],
+    spanning: Int[np.ndarray, " rank"] | None = None,
 ) -> Int[np.ndarray, " column"] | None:
-    """A solution near a target ≥ 0, in a weighted absolute distance, or None where there is none."""
+    """A solution near a target ≥ 0, in a weighted absolute distance, or None where there is none.
+
+    On a large problem the search is far quicker given some busy columns that are `spanning`.
+    """
     if not len(target):
         return None if totals.any() else target
     matrix = sparse.csc_array(matrix)
     relaxed = None
-    for columns in _ever_more_columns(matrix, cost):
+    for columns in _ever_more_columns(matrix, cost, spanning):
         if (found := _least_change(matrix, totals, target, cost, columns, whole=False)) is not None:
             relaxed = np.bincount(columns, found, len(target))
             break
@@ -31,6 +35,10 @@ def nearest_point(
     # The relaxation's vertex is nearly whole. Branching over every column can take minutes to mend the rest, so the
     # fractional and the cheapest columns are tried first.
     point = target + np.rint(relaxed).astype(np.int64)
+    if spanning is not None and (gap := totals - matrix @ point).any():
+        mended = point.copy()
+        mended[spanning] += np.rint(np.linalg.lstsq(matrix[:, spanning].toarray(), gap)[0]).astype(np.int64)
+        point = mended if (matrix @ mended == totals).all() and (mended >= 0).all() else point
     order = np.lexsort((cost, np.abs(relaxed - np.rint(relaxed)) < 1e-6))
     size = 2 * len(totals)
     while (matrix @ point != totals).any():
@@ -44,17 +52,18 @@ def nearest_point(
 
 
 def _ever_more_columns(
-    matrix: sparse.csc_array, cost: Float[np.ndarray, " column"]
+    matrix: sparse.csc_array, cost: Float[np.ndarray, " column"], spanning: Int[np.ndarray, " rank"] | None
 ) -> list[Int[np.ndarray, " chosen"]]:
     """All the columns; and where they are many, first the cheapest few of each row, which seldom fail and are far quicker."""
     everything = np.arange(len(cost))
-    if len(cost) < _MANY_COLUMNS:
+    if len(cost) < MANY_COLUMNS:
         return [everything]
     order = np.argsort(cost, kind="stable")
     rows = sparse.csr_array(matrix[:, order])
     rows.sort_indices()
     rank = np.arange(rows.nnz) - np.repeat(rows.indptr[:-1], np.diff(rows.indptr))
-    return [np.unique(order[rows.indices[rank < _COLUMNS_A_ROW]]), everything]
+    cheapest = np.unique(order[rows.indices[rank < _COLUMNS_A_ROW]])
+    return [cheapest if spanning is None else np.union1d(cheapest, spanning), everything]
 
 
 def _least_change(
@@ -78,6 +87,8 @@ def changing_move(
 ) -> tuple[Int[np.ndarray, " column"] | None, bool]:
     """A short feasible move u with direction · u ≥ 1, and whether the search was decisive."""
     size = len(point)
+    if size >= MANY_COLUMNS and not direction[point > 0].any() and not _zeros_can_rise(matrix, point, direction):
+        return None, True
     both = sparse.vstack([matrix, direction[None]])
     zeros = np.zeros(matrix.shape[0])
     found = scipy.optimize.milp(
@@ -93,6 +104,20 @@ def changing_move(
         return None, found.status == _INFEASIBLE
     change = np.rint(found.x).astype(np.int64)
     return change[:size] - change[size:], True
+
+
+def _zeros_can_rise(
+    matrix: sparse.sparray, point: Int[np.ndarray, " column"], direction: Int[np.ndarray, " column"]
+) -> bool:
+    """Whether a real move could raise them. Only the few sums of rows that miss every positive column can forbid it."""
+    matrix = sparse.csc_array(matrix, dtype=float)
+    positive = matrix[:, point > 0]
+    strengths, sums = np.linalg.eigh((positive @ positive.T).toarray())
+    rows = (matrix[:, point == 0].T @ sums[:, strengths < 1e-12 * strengths.max(initial=1)]).T
+    rows = np.r_[np.where(np.abs(rows) < 1e-8, 0, rows), direction[None, point == 0]]
+    totals = np.arange(len(rows)) == len(rows) - 1
+    wanted = scipy.optimize.LinearConstraint(rows, totals - 1e-6, totals + 1e-6)
+    return scipy.optimize.milp(np.zeros(rows.shape[1]), constraints=wanted).status != _INFEASIBLE
 
 
 def unpinned(

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 from scipy import sparse
 
 # A sweep takes this share of extra rounds from the reserve: few where the basis has slack, and many where it has not.
@@ -40,6 +41,12 @@ class Schedule(eqx.Module):
     @property
     def layout(self) -> ScheduleShape:
         return ScheduleShape(len(self.coordinates), self.width, self.coordinates.shape[1])
+
+    def round(self, turn: Int[Array, ""], sweep: Int[Array, ""] | int) -> tuple[Int[Array, " entry"], ...]:
+        """The coordinates, coefficients and owners of a sweep's round."""
+        from_reserve = self.main + (sweep * self.extra + turn) % jnp.maximum(self.reserve, 1)
+        index = jnp.where(turn < self.main, turn, from_reserve)
+        return tuple(jnp.asarray(array)[index] for array in (self.coordinates, self.coefficients, self.owners))
 
     def moves(self, size: int) -> sparse.csr_array:
         """The moves as the rows of a matrix with `size` columns."""

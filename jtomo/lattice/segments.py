@@ -37,11 +37,16 @@ def sum_by_move(
 
 
 def feasible_steps(
-    values: Float[Array, "entry chain"], coefficients: Int[Array, " entry"], owners: Int[Array, " entry"], moves: int
+    values: Float[Array, "entry chain"],
+    coefficients: Int[Array, " entry"],
+    owners: Int[Array, " entry"],
+    moves: int,
+    whole: bool = True,
 ) -> tuple[Float[Array, "move chain"], Float[Array, "move chain"]]:
-    """The least and the greatest t for which x + t u ≥ 0, for each move u."""
+    """The least and the greatest t for which x + t u ≥ 0, for each move u. They are `whole` numbers, or real ones."""
     dtype = values.dtype
-    room = jnp.abs(jnp.floor(values / jnp.maximum(jnp.abs(coefficients.astype(dtype)[:, None]), 1)))
+    room = values / jnp.maximum(jnp.abs(coefficients.astype(dtype)[:, None]), 1)
+    room = jnp.abs(jnp.floor(room) if whole else room)
     # Rising entries bound a move from below, and falling ones from above. Unused entries point past both.
     end_of = owners * (1 + (coefficients == 0)) + moves * (coefficients < 0)
 

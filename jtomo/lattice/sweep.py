@@ -27,32 +27,19 @@ def sweep(
 
     def take_round(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         points, moved = carry
-        from_reserve = schedule.main + (number * schedule.extra + turn) % jnp.maximum(schedule.reserve, 1)
-        index = jnp.where(turn < schedule.main, turn, from_reserve)
-        coordinates, owners = schedule.coordinates[index], schedule.owners[index]
-        signed = schedule.coefficients[index]
+        coordinates, signed, owners = schedule.round(turn, number)
         direction = signed.astype(dtype)[:, None]
 
         def rows(array: Array, at: Array = coordinates) -> Array:
             return array if len(array) == 1 else array.at[at].get(mode="clip")
 
-        def by_move(values: Float[Array, "entry #chain"]) -> Float[Array, "move #chain"]:
-            return sum_by_move(values, owners, width)
-
-        value, local, (slope, precision) = jax.tree.map(rows, (points, weights, sites))
-        low, high = feasible_steps(value, signed, owners, width)
-        variance = 1 / jnp.maximum(by_move(direction**2 * precision), 1e-30)
-        gradient = by_move(direction * (slope + precision * (local.anchor - value)))
-        dispersion = 0.0 if local.dispersion is None else local.dispersion
-        if local.dispersion is not None and len(local.dispersion) > 1:
-            dispersion = by_move(dispersion * precision) * variance
+        value, local, sites_here = jax.tree.map(rows, (points, weights, sites))
+        along = fit_line(value, local, sites_here, signed, owners, width)
         choice, uniform, threshold = stream.uniform((3, width), dtype, turn)
-        step, correction = line.PROPOSALS[proposal](
-            Line(low, high, gradient * variance, variance), dispersion, choice, uniform
-        )
-        step = jnp.where((low <= step) & (step <= high) & jnp.isfinite(low), step, 0)
+        step, correction = line.PROPOSALS[proposal](along, choice, uniform)
+        step = jnp.where((along.low <= step) & (step <= along.high) & jnp.isfinite(along.low), step, 0)
         change = settled(direction * rows(settled(step), owners))
-        gain = by_move(line.log_ratio(local, value, change))
+        gain = sum_by_move(line.log_ratio(local, value, change), owners, width)
         step = settled(jnp.where(jnp.log(threshold) < gain + correction, step, 0))
         updated = value + direction * rows(step, owners)
         return points.at[coordinates].set(updated, mode="drop", unique_indices=True), moved + (step != 0)
@@ -61,3 +48,29 @@ def sweep(
     # Whole numbers are exact as floats of this size, and converting them in every round would cost a quarter more.
     real, moved = lax.fori_loop(0, schedule.main + schedule.extra, take_round, (points.astype(dtype), moved))
     return real.astype(points.dtype), moved.sum(axis=0)
+
+
+def fit_line(
+    value: Float[Array, "entry chain"],
+    weights: Weights,
+    sites: tuple[Float[Array, "entry #chain"], Float[Array, "entry #chain"]],
+    coefficients: Int[Array, " entry"],
+    owners: Int[Array, " entry"],
+    moves: int,
+) -> Line:
+    """The line of each move in a round, from its entries' values, laws and `normal_sites`."""
+    direction, (slope, precision) = coefficients.astype(value.dtype)[:, None], sites
+
+    def by_move(values: Float[Array, "entry #chain"]) -> Float[Array, "move #chain"]:
+        return sum_by_move(values, owners, moves)
+
+    low, high = feasible_steps(value, coefficients, owners, moves)
+    variance = 1 / jnp.maximum(by_move(direction**2 * precision), 1e-30)
+    gradient = by_move(direction * (slope + precision * (weights.anchor - value)))
+    if weights.dispersion is None:
+        return Line(low, high, gradient * variance, variance)
+    dispersion = weights.dispersion
+    if len(dispersion) > 1:
+        dispersion = by_move(dispersion * precision) * variance
+    below, above = feasible_steps(weights.anchor, coefficients, owners, moves, whole=False)
+    return Line(low, high, gradient * variance, variance, dispersion, jnp.minimum(-below, above))

@@ -71,4 +71,4 @@ def test_negative_binomial_terms_differ_from_the_log_density_by_the_value_alone(
         value, means / dispersions, 1 / (1 + dispersions)
     )
     assert np.ptp(gap, axis=1).max() < 1e-4
-    assert np.abs(digamma_gap(means, value) - special.digamma(means + value) + special.digamma(means)).max() < 0.12
+    assert np.abs(digamma_gap(means, value) - special.digamma(means + value) + special.digamma(means)).max() < 0.002

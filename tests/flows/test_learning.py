@@ -142,10 +142,8 @@ def test_laplace_variances_keep_their_precision_for_large_counts(count):
 
 
 @pytest.mark.long
-def test_five_days_far_from_their_prior_fall_back_on_one_weight_and_say_so(shared_data):
-    folder = shared_data("public/leicester")
-    problem = jtomo.read_flows(folder / "routes.csv", folder / "counts_five_days.csv", folder / "prior.csv")
-    result = jtomo.flows.estimate(problem, sampling=jtomo.Sampling(chains=16, draws=8))
-    assert any("one learned weight" in warning for warning in result.warnings)
-    assert "prior_scatter" not in set(result["parameters"]["parameter"])
-    assert "prior_scatter" in set(jtomo.flows.estimate(problem, method="map")["parameters"]["parameter"])
+def test_five_days_far_from_their_prior_converge_with_their_scatter(shared_data):
+    result = estimate(read_case(shared_data("public/leicester"), "counts_five_days.csv"))
+    assert result.converged
+    assert result.draws["route_flow"].dtype == np.int32
+    assert parameters(result).loc["prior_scatter", "lower"] > 1

@@ -155,6 +155,34 @@ def test_periods_with_different_links_missing_match_enumeration():
     assert z_scores(result.draws["route_flow"], flows).max() < LIMIT
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("periods", [4, 12], ids=["redrawn", "shifted"])
+def test_a_weak_prior_over_many_periods_matches_quadrature(periods):
+    """Given the means, each period's flows are summed out. The means range so widely that only joint moves reach far."""
+    prior, weight = np.array([30.0, 12, 25]), 0.05
+    counts = np.random.default_rng(0).poisson([35, 15, 30], (periods, 3)) @ np.array([[1, 1, 0], [0, 1, 1]]).T
+    # The grid is even in the fourth root of each mean, which tames the spike of the prior at zero.
+    shared = np.linspace(0.005, 3.1, 200) ** 4
+    own = shared, shared
+    logs = [
+        (weight * prior[route] - 0.25) * np.log(mean) - weight * mean
+        for route, mean in zip((1, 0, 2), (shared, *own), strict=True)
+    ]
+    density = logs[0][:, None, None] + logs[1][:, None] + logs[2]
+    for first, second in counts:
+        flow = np.arange(min(first, second) + 1)[:, None]
+        each = [
+            stats.poisson.pmf(value, mean)
+            for value, mean in zip((flow, first - flow, second - flow), (shared, *own), strict=True)
+        ]
+        density += np.log(np.einsum("fs,fa,fb->sab", *each, optimize=True) + 1e-300)
+    chances = normalised(density)
+    means = np.array([chances.sum((0, 2)) @ own[0], chances.sum((1, 2)) @ shared, chances.sum((0, 1)) @ own[1]])
+    drawn = sample([[1, 1, 0], [0, 1, 1]], counts, prior, weight).draws["route_mean"].to_numpy()
+    assert z_scores(drawn, means).max() < LIMIT
+    assert z_scores(np.sqrt(drawn[..., 1]), chances.sum((1, 2)) @ np.sqrt(shared)) < LIMIT
+
+
 def test_init_and_step_compose_with_scan_in_single_precision():
     counts, prior = [10, 20, 19, 9], np.arange(1.0, 7)
     sampler, state = jtomo.flows.init(

@@ -4,11 +4,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import jtomo
 from jtomo.chains import blocks
+from jtomo.chains.variates import Stream
+from jtomo.lattice.line import Weights
 from jtomo.matrix import MatrixProblem
+from jtomo.matrix.mcmc.quiet_swaps import QuietSwaps
 from jtomo.matrix.mcmc.rotation import rotate
 from tests.oracles import DATA, EXAMPLES, distribution_error, normalised, solutions, z_scores
 
@@ -127,6 +130,44 @@ def test_rotation_alone_has_the_right_law_where_no_swap_is_possible(dispersion):
     visited = np.asarray(jax.lax.scan(advance, first, jax.random.split(jax.random.key(0), 12_000))[1])[4000::20]
     assert len(points) > 1
     assert distribution_error(visited.transpose(2, 0, 1), points, normalised(law.logpmf(points).sum(axis=1))) < 4.5
+
+
+@pytest.mark.parametrize("dispersed", [False, True])
+@pytest.mark.parametrize("start", [[0, 9, 7, 0], [30, 12, 41, 35]], ids=["one window", "several windows"])
+def test_quiet_swaps_alone_have_the_right_law(dispersed, start):
+    mean = np.array([9.0, 20, 14, 11], np.float32)
+    dispersion = np.array([3.0, 0.5, 8, 1], np.float32) if dispersed else None
+    swaps = QuietSwaps.of(sparse.csr_array([[-1, 1, 1, -1]]), mean, 2)
+    weights = Weights(mean[:, None], mean[:, None], None if dispersion is None else dispersion[:, None])
+    stream = Stream.of(jax.random.split(jax.random.key(0), 256))
+
+    def one(trips, number):
+        trips = swaps.sweep(stream.fork(number), trips, jax.tree.map(jax.numpy.asarray, weights))[0]
+        return trips, trips
+
+    draws = jax.lax.scan(one, np.tile(np.int32(start), (256, 1)).T, np.arange(900))[1][300:]
+    points = start + np.arange(-60, 60)[:, None] * [1, -1, -1, 1]
+    points = points[points.min(axis=1) >= 0]
+    law = stats.nbinom(mean / dispersion, 1 / (1 + dispersion)) if dispersed else stats.poisson(mean)
+    chances = normalised(law.logpmf(points).sum(axis=1))
+    assert distribution_error(np.moveaxis(draws, 2, 0), points, chances) < 4.5
+
+
+@pytest.mark.long
+def test_a_table_large_enough_for_quiet_swaps_has_the_hypergeometric_moments():
+    generator = np.random.default_rng(0)
+    table = generator.poisson(np.outer(*generator.lognormal(0.5, 0.8, (2, 66))))
+    rows, columns, total = table.sum(axis=1), table.sum(axis=0), table.sum()
+    problem = MatrixProblem.from_arrays(rows, columns, np.ones(table.shape))
+    assert jtomo.matrix.init(problem, chains=8, model="fixed", beta=0.0)[0].swaps.rounds > 0
+    result = jtomo.matrix.estimate(problem, model="fixed", beta=0.0, sampling=jtomo.Sampling(chains=64, draws=60))
+    trips, mean = result.draws["trips"].to_numpy(), np.outer(rows, columns) / total
+    variance = mean * np.outer(total - rows, total - columns) / (total * (total - 1))
+    assert (trips.sum(axis=3) == rows).all()
+    assert (trips.sum(axis=2) == columns).all()
+    for size in np.array_split(np.argsort(mean, axis=None), 12):
+        scores = ((trips - mean) / np.sqrt(variance)).reshape(64, 60, -1)[..., size]
+        assert z_scores(np.stack([scores, scores**2], axis=-1).mean(axis=2), [0, 1]).max() < 4.5
 
 
 def test_example_1():

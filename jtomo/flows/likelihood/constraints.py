@@ -118,8 +118,12 @@ class System:
         """Whole-number points that lie apart. Counts that no such point meets are refused."""
         self.require_whole_counts()
         starts = np.zeros((number, self.model.periods, self.model.groups + len(self.noisy_links)), np.int64)
+        fibres = enumerate(self.product.fibres)
+        supply = [
+            fibre.starts(self.laws(period, means, dispersion, count_error), generator) for period, fibre in fibres
+        ]
         for start, period in np.ndindex(starts.shape[:2]):
-            point = self.product.fibres[period].start(self.laws(period, means, dispersion, count_error), generator)
+            point = next(supply[period])
             if point is None:
                 self.check(whole=True, periods=[period])
                 raise InputError(f"{self.model.counts.source.name}: found no flows that meet these counts. {remedy()}")

@@ -1,6 +1,7 @@
 """The sampler's updates of the prior's weight, and of growth overall, by origin and by destination."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jtomo.chains.metropolis import langevin, random_walk, total
 from jtomo.chains.special import digamma_gap, negative_binomial_terms
 from jtomo.chains.variates import Stream
 from jtomo.flows.estimators.empirical_bayes import HyperFit
-from jtomo.flows.model import OVERALL_SPREAD, FlowModel
+from jtomo.flows.model import LINK_SD, ORIGIN_SD, OVERALL_SPREAD, FlowModel
 
 # Given the prior's centre for each group, and its rate: the terms of a log density, and their slopes in the centre.
 Evidence = Callable[[Float[Array, "group chain"], Float[Array, "#group #chain"]], tuple[Array, Array]]
@@ -38,6 +39,15 @@ def evidence_of_means(log_means: Float[Array, "group chain"]) -> Evidence:
         return shape * log_scaled - jnp.exp(log_scaled) - lax.lgamma(shape), weight * (log_scaled - lax.digamma(shape))
 
     return evidence
+
+
+def _information(shape: Float[np.ndarray, " group"], dispersion: Float[np.ndarray, " group"]) -> np.ndarray:
+    """About r² E[ψ′(r) − ψ′(r + x)], which is what a negative binomial x tells of the logarithm of its shape r.
+
+    With an infinite dispersion, it is what a Gamma variate tells.
+    """
+    seen = -np.expm1(-shape * np.log1p(dispersion))
+    return seen * (1 + shape**2 * (1 / (shape + 0.5) - 1 / (shape + shape * dispersion / seen - 0.5)))
 
 
 class Surveyed(NamedTuple):
@@ -72,19 +82,18 @@ class Growth(eqx.Module):
     def of(cls, model: FlowModel, fit: HyperFit, dtype: type) -> Self:
         loadings = model.merging @ fit.around.growth_loadings[:, model.zone_effects]
         centre = model.grouped(fit.around.centre)
-        if model.sizes is not None:
-            # Each group tells less, the larger its variance is than the mean one that `update` is given.
-            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.exposure
-            centre = centre * variance / variance.mean()
-        kinds = model.effect_kind[model.zone_effects]
-        curvature, surveyed = (
-            (loadings.T @ loadings.multiply(1 / centre[:, None])).toarray(),
-            Surveyed.of(model, fit, dtype),
+        # `update` divides by the mean of this variance, at each chain's own scales.
+        excess, exposure = (
+            model.excess(fit.scales)[: model.groups],
+            model.exposure if fit.scales.dispersion == 0 else np.inf,
         )
+        variance = (excess + 1 / exposure).mean()
+        told = variance * _information(centre / excess, exposure * excess) / centre**2
+        curvature = (loadings.T @ loadings.multiply(told[:, None])).toarray()
+        kinds, surveyed = model.effect_kind[model.zone_effects], Surveyed.of(model, fit, dtype)
         if surveyed is not None:
             # Every scale is then held, so the axes can be the whole posterior's.
-            variance = model.excess(fit.scales)[: model.groups] + (fit.scales.dispersion == 0) / model.exposure
-            curvature += variance.mean() * np.diag(surveyed.precisions[:, 0])
+            curvature += variance * np.diag(surveyed.precisions[:, 0])
         information, axes = np.linalg.eigh(curvature)
         shares = np.array([(axes[kinds == kind] ** 2).sum(axis=0) for kind in range(3)])
         floats = (array.astype(dtype) for array in (axes, np.maximum(information, 0), shares))
@@ -105,8 +114,9 @@ class Growth(eqx.Module):
         evidence: Callable[[Array], tuple[Array, Array]],
         groups: int,
         scatter: Float[Array, "1 chain"],
+        steps: int,
     ) -> Float[Array, "effect chain"]:
-        """One Langevin step. `scatter` is the variance, per unit of its centre, of what a group reveals."""
+        """Langevin steps. `scatter` is the variance, per unit of its centre, of what a group reveals."""
         precisions = jnp.concatenate([jnp.full_like(log_sds[:1], OVERALL_SPREAD**-2), jnp.exp(-2 * log_sds)])
 
         def terms_and_gradient(effects: Array) -> tuple[Array, Array]:
@@ -125,7 +135,7 @@ class Growth(eqx.Module):
         precision = self.information[:, None] / scatter
         if self.surveyed is None:
             precision += sum(self.kind_shares[kind, :, None] * precisions[kind, None] for kind in range(3))
-        return langevin(stream, effects, terms_and_gradient, jnp.asarray(self.axes), precision)
+        return langevin(stream, effects, terms_and_gradient, jnp.asarray(self.axes), precision, steps)
 
     def update_sds(
         self, stream: Stream, effects: Float[Array, "effect chain"], log_sds: Float[Array, "2 chain"], prior: Callable
@@ -139,21 +149,35 @@ class Growth(eqx.Module):
 
         return random_walk(stream, log_sds, lambda new: density(new) - density(log_sds), lax.rsqrt(2 * number + 2))
 
-    def rescale(
+    def walk(
         self,
         stream: Stream,
         effects: Float[Array, "effect chain"],
-        log_sds: Float[Array, "2 chain"],
-        prior: Callable,
-        terms: Callable[[Array], Array],
-    ) -> tuple[Float[Array, "effect chain"], Float[Array, "2 chain"]]:
-        """A step for the sds that stretches the effects with them, for when the data say little about each effect."""
-        size, threshold = stream.uniform((2, 1), effects.dtype)
-        change = 0.1**size * stream.fork(0).normal((2,), effects.dtype)
-        stretched = effects * jnp.exp(jnp.concatenate([0 * change[:1], change]))[self.kind]
-        gain = total(terms(stretched) - terms(effects)) + total(prior(log_sds + change) - prior(log_sds))
-        accepted = jnp.log(threshold) < gain[None]
-        return jnp.where(accepted, stretched, effects), jnp.where(accepted, log_sds + change, log_sds)
+        log_scales: Float[Array, "scale chain"],
+        strides: Float[np.ndarray, "move scale"],
+        terms: Callable[[Array, Array], Float[Array, "term chain"]],
+        passes: int,
+    ) -> tuple[Float[Array, "effect chain"], Float[Array, "scale chain"]]:
+        """Random-walk steps in the logarithms of the scales, one for each row of `strides` in each pass.
+
+        A change in the sd of the origins' or the destinations' growth stretches their effects with it, for when the
+        data say little about each. `terms(effects, log_scales)` is the log density without the effects' own prior.
+        """
+        dtype = effects.dtype
+
+        def take_step(turn: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            size, threshold = stream.uniform((2, 1), dtype, turn)
+            stride = (turn > 0) * jnp.asarray(strides, dtype)[turn % len(strides), :, None]
+            change = stride * 0.25**size * stream.fork(0).normal(log_scales.shape[:1], dtype, turn)
+            stretch = jnp.exp(jnp.concatenate([0 * change[:1], change[ORIGIN_SD:LINK_SD]]))
+            proposal = carry[0] * stretch[self.kind], carry[1] + change
+            new_terms = terms(*proposal)
+            accepted = (turn == 0) | (jnp.log(threshold) < total(new_terms - carry[2])[None])
+            return jax.tree.map(partial(jnp.where, accepted), (*proposal, new_terms), carry)
+
+        # As in `langevin`, turn 0 stands still.
+        blank = jnp.zeros_like(jax.eval_shape(terms, effects, log_scales))
+        return lax.fori_loop(0, passes * len(strides) + 1, take_step, (effects, log_scales, blank))[:2]
 
 
 def update_scale(

@@ -15,6 +15,7 @@ from jtomo.chains.settings import SUPERCHAINS, superchain_of
 from jtomo.flows.estimators.empirical_bayes import HyperFit, fit_hyper
 from jtomo.flows.likelihood.across_periods import system_of
 from jtomo.flows.mcmc.growth import Growth
+from jtomo.flows.mcmc.joint_redraw import MOST_PERIODS
 from jtomo.flows.mcmc.joint_shift import shift_schedule
 from jtomo.flows.mcmc.kernel import FlowSampler
 from jtomo.flows.mcmc.route_split import Unmerger
@@ -25,6 +26,8 @@ from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import PROPOSALS, number_types
 
 _MOST_GROUPS_FOR_NEW_BASES = 2000
+# Updates of the learned prior in each sweep. They cost the less beside the rest, the more periods there are.
+_PASSES, _PASSES_WITH_SHIFTS = 2, 3
 
 
 def init(
@@ -100,12 +103,7 @@ def build(
     means = model.grouped(fit.around.centre)
     rates = model.rates(scales)
     dispersion = scales.dispersion + 1 / rates
-    # An uncounted route's flow is bounded by nothing but its prior.
-    excess = scales.dispersion + fit.around.excess
-    reach = (fit.around.centre + 20 * np.sqrt(fit.around.centre * (1 + excess)) + 40 * excess).max()
-    largest = max(
-        np.nanmax(model.counts.values / (1 if model.spans is None else model.spans.lengths)) * model.exposure, reach
-    )
+    largest = _largest_flow(model, fit, released)
     real, whole = number_types(largest)
 
     points = system.starts(SUPERCHAINS, means, dispersion, scales.count_error, generator)
@@ -123,9 +121,10 @@ def build(
         schedule = system.product.schedule(weight.ravel(), jump, flat, None if large else system.layout())
     overdispersed = DISPERSION in model.learned
     shifts, shifted = None, system.shifted()
+    redraws = periods <= MOST_PERIODS and model.bias_base is None and not released
     if basis == "adaptive" and (periods > 1 or overdispersed):
-        layout = shift_schedule(shifted, system.usual_points[: shifted.shape[1]], None).layout
-        shifts = shift_schedule(shifted, weight[:, : shifted.shape[1]].mean(axis=0), layout)
+        layout = shift_schedule(shifted, system.usual_points[: shifted.shape[1]], None, redraws).layout
+        shifts = shift_schedule(shifted, weight[:, : shifted.shape[1]].mean(axis=0), layout, redraws)
 
     sampled, offsets, zones = model.sampled, fit.offsets, model.zone_effects
     volumes = (np.where(model.noisy, part, 0) for part in (model.counts.values, model.fixed_sd, model.error_base))
@@ -156,6 +155,8 @@ def build(
         proposal=proposal,
         adaptive=basis == "adaptive",
         keeps_basis=large,
+        passes=_PASSES_WITH_SHIFTS if shifts is not None else _PASSES,
+        redraws=redraws,
         watches_means=overdispersed or not released,
         lengths=None if model.period_counts.shares is None else model.lengths[:, None, None].astype(real),
     )
@@ -174,3 +175,14 @@ def build(
         return FlowState(flat[own].T.astype(whole), means, growth, scaled, np.zeros(chains, np.int32), biased)  # pyright: ignore
 
     return sampler, start
+
+
+def _largest_flow(model: FlowModel, fit: HyperFit, released: bool) -> float:
+    """A bound on the numbers that the chains hold, which decides whether they need double precision."""
+    excess = fit.scales.dispersion + fit.around.excess
+    reach = fit.around.centre + 20 * np.sqrt(fit.around.centre * (1 + excess)) + 40 * excess
+    volumes = np.nan_to_num(model.counts.values / (1 if model.spans is None else model.spans.lengths))
+    if released:
+        return max(volumes.max() * model.exposure, reach.max())
+    # A flow is bounded by the counts on its way. An uncounted one has only its prior, but enters no Metropolis ratio.
+    return max(volumes.max() * model.exposure, reach[model.unseen].max(initial=0) / 8)

@@ -21,6 +21,9 @@ from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.line import Weights, log_ratio
 from jtomo.lattice.schedule import Schedule, ScheduleShape, choose_layout, pack
 from jtomo.lattice.segments import settled, sum_by_move
+from jtomo.lattice.shorten import shorten
+
+_USUAL_JUMP = 5.0
 
 
 class Biased(NamedTuple):
@@ -31,10 +34,11 @@ class Biased(NamedTuple):
 
 
 def shift_schedule(
-    matrix: sparse.csr_array, weight: Float[np.ndarray, " coordinate"], layout: ScheduleShape | None
+    matrix: sparse.csr_array, weight: Float[np.ndarray, " coordinate"], layout: ScheduleShape | None, short: bool
 ) -> Schedule:
-    """Moves that keep every count, whichever links a period has counted."""
+    """Moves that keep every count, whichever links a period has counted. `short` ones pass through quieter routes."""
     moves = Fibre(matrix, np.ones(matrix.shape[0])).basis(weight)
+    moves = shorten(moves, weight, _USUAL_JUMP) if short else moves
     if layout is not None:
         # These moves only speed the chain up, so one that would change the compiled shape is dropped.
         moves = moves[np.diff(moves.indptr) <= layout.entries]

@@ -19,10 +19,11 @@ from jtomo.chains.sampler import Host
 from jtomo.chains.special import negative_binomial_terms
 from jtomo.chains.variates import Stream, log_gamma
 from jtomo.flows.mcmc.growth import Evidence, Growth, evidence_of_flows, evidence_of_means, update_scale
+from jtomo.flows.mcmc.joint_redraw import redraw
 from jtomo.flows.mcmc.joint_shift import Biased, shift, shift_schedule
 from jtomo.flows.mcmc.route_split import SMALLEST, Unmerger
 from jtomo.flows.mcmc.state import Excess, FlowInfo, FlowState, Volumes
-from jtomo.flows.model import DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCATTER, WEIGHT
+from jtomo.flows.model import DESTINATION_SD, DISPERSION, ERROR, LINK_SD, ORIGIN_SD, SCATTER, WEIGHT
 from jtomo.lattice.fibre import slack
 from jtomo.lattice.line import Weights
 from jtomo.lattice.product import FibreProduct
@@ -60,6 +61,8 @@ class FlowSampler(Sampler):
     adaptive: bool = eqx.field(static=True)
     keeps_basis: bool = eqx.field(static=True, default=False)
     watches_means: bool = eqx.field(static=True, default=True)
+    passes: int = eqx.field(static=True, default=1)
+    redraws: bool = eqx.field(static=True, default=False)
     lengths: Float[AnyArray, "period 1 1"] | None = None
 
     @property
@@ -131,7 +134,7 @@ class FlowSampler(Sampler):
         constant = variance == 0 if pilot.last else None
         schedule = self.fibres.value.schedule(weight, float(self.jump), visited, self.schedule.layout, constant)
         pooled = weight.reshape(self.periods, -1)[:, : self.shifted.value.shape[1]].mean(axis=0)
-        shifts = self.shifts and shift_schedule(self.shifted.value, pooled, self.shifts.layout)
+        shifts = self.shifts and shift_schedule(self.shifted.value, pooled, self.shifts.layout, self.redraws)
         return dataclasses.replace(self, anchor=anchor, schedule=schedule, shifts=shifts), state
 
     def stuck(self, state: FlowState, constant: Bool[np.ndarray, " quantity"]) -> Bool[np.ndarray, " quantity"]:
@@ -142,18 +145,13 @@ class FlowSampler(Sampler):
         offset = state.log_scales if which in self.sampled else self.held
         return (self.scales[which] * jnp.exp(offset[which]))[None]
 
-    def _class_rates(
-        self, state: FlowState, which: int | None = None, value: Any = None
-    ) -> Float[Array, "#class #chain"]:
-        """The prior's rate for each group and then each unseen route, perhaps with another value of one scale."""
+    def _class_rates(self, state: FlowState) -> Float[Array, "#class #chain"]:
+        """The prior's rate for each group and then each unseen route."""
+        weight = self._scale(state, WEIGHT)
+        return weight if self.excess is None else 1 / self.excess(weight, self._scale(state, SCATTER))
 
-        def scale(wanted: int) -> Array:
-            return value if wanted == which else self._scale(state, wanted)
-
-        return scale(WEIGHT) if self.excess is None else 1 / self.excess(scale(WEIGHT), scale(SCATTER))
-
-    def _rates(self, state: FlowState, which: int | None = None, value: Any = None) -> Float[Array, "#group #chain"]:
-        return self._class_rates(state, which, value)[: self.groups]
+    def _rates(self, state: FlowState) -> Float[Array, "#group #chain"]:
+        return self._class_rates(state)[: self.groups]
 
     def _route_centre(self, state: FlowState) -> Float[Array, "route #chain"]:
         return jnp.asarray(self.prior) if self.growth is None else self.prior * self.growth.factors(state.effects)
@@ -220,6 +218,7 @@ class FlowSampler(Sampler):
             lambda centre: evidence(centre, weight),
             self.groups,
             scatter,
+            self.passes,
         )
         state = state._replace(effects=effects)
         if WEIGHT not in self.sampled:
@@ -228,20 +227,28 @@ class FlowSampler(Sampler):
         def sd_prior(log_sds: Array) -> Array:
             return self._log_prior(ORIGIN_SD, log_sds - medians)
 
-        def terms(effects: Array) -> Array:
-            return evidence(self._group_centre(state._replace(effects=effects)), weight)[0]
+        def terms(effects: Array, log_scales: Array) -> Array:
+            moved = state._replace(effects=effects, log_scales=log_scales)
+            priors = [self._log_prior(which, log_scales[which, None]) for which in self.sampled]
+            return jnp.concatenate([evidence(self._group_centre(moved), self._rates(moved))[0], *priors])
 
         log_sds = growth.update_sds(stream.fork(1), effects, log_sds, sd_prior)
-        effects, log_sds = growth.rescale(stream.fork(3), effects, log_sds, sd_prior, terms)
-        state = state._replace(effects=effects, log_scales=log_scales.at[ORIGIN_SD:LINK_SD].set(log_sds - medians))
-        centre = self._group_centre(state)
-        for which, fork in ((WEIGHT, 2), (SCATTER, 4)):
-            if which in self.sampled:
-                rates = partial(self._rates, state, which)
-                state = self._learn_scale(
-                    stream.fork(fork), state, which, lambda new, rates=rates: evidence(centre, rates(new))[0]
-                )
-        return state
+        log_scales = log_scales.at[ORIGIN_SD:LINK_SD].set(log_sds - medians)
+        effects, log_scales = growth.walk(stream.fork(2), effects, log_scales, self._strides(), terms, self.passes)
+        return state._replace(effects=effects, log_scales=log_scales)
+
+    def _strides(self) -> Float[np.ndarray, "move scale"]:
+        """The longest usual step of each scale of the prior. The groups tell less of the weight if there is a scatter."""
+        stride = 5 / np.sqrt(self.groups + 10)
+        longest = {
+            ORIGIN_SD: 1.5,
+            DESTINATION_SD: 1.5,
+            WEIGHT: stride * (1 + (SCATTER in self.sampled)),
+            SCATTER: stride,
+        }
+        return np.array(
+            [size * np.eye(len(self.scales))[which] for which, size in longest.items() if which in self.sampled]
+        )
 
     def _draw_means(self, stream: Stream, state: FlowState) -> Float[Array, "group chain"]:
         flows = self._split(state)[0]
@@ -274,16 +281,11 @@ class FlowSampler(Sampler):
         prior = weight * self._group_centre(state), weight
         dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
         if state.biases is None or self.volumes.bias_sd is None:
-            flows, log_means = shift(
-                stream,
-                flows.swapaxes(0, 1),
-                state.log_means,
-                schedule,
-                *prior,
-                dispersion,
-                anchor,
-                lengths=self.lengths,
-            )
+            given = stream, flows.swapaxes(0, 1), state.log_means, schedule, *prior, dispersion, anchor
+            if self.redraws:
+                flows, log_means = redraw(*given, self.lengths, state.sweeps[0])
+            else:
+                flows, log_means = shift(*given, lengths=self.lengths)
             points, biases = jnp.concatenate([flows.swapaxes(0, 1), volumes], axis=1), None
         else:
             precision = jnp.where(self.volumes.bias_sd > 0, self.volumes.bias_sd, 1) ** -2

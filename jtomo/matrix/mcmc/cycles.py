@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from jtomo.lattice.schedule import Layout, Schedule, pack
 from jtomo.matrix.mcmc.feasible_tables import Mask
+from jtomo.matrix.mcmc.quiet_swaps import QuietSwaps, are_quiet
 
 # A path pays this much for each pair, so that a long one must have much more room than a short one.
 _TOLL = 0.15
@@ -23,9 +24,16 @@ _RESERVE_MOVES, _MOST_RESERVES = 4096, 8
 
 
 def schedule_of(
-    variance: Float[np.ndarray, "origin destination"], support: Mask, tight: bool, generator: np.random.Generator
-) -> Schedule:
-    """The basis for these variances, and on small tables a reserve of other bases for when its moves are blocked."""
+    mean: Float[np.ndarray, "origin destination"] | None,
+    variance: Float[np.ndarray, "origin destination"],
+    support: Mask,
+    tight: bool,
+    generator: np.random.Generator,
+) -> tuple[Schedule, QuietSwaps | None]:
+    """The basis for these variances, and on small tables a reserve of other bases for when its moves are blocked.
+
+    Given the `mean`, a large table's quiet swaps are set apart.
+    """
     main = cycle_basis(variance, support, generator)
     others = [
         cycle_basis(generator.lognormal(0, 1, support.shape) * np.sqrt(variance), support, generator)
@@ -37,7 +45,11 @@ def schedule_of(
     entries = 4 * -(-max(zones, min(2 * zones, 32)) // 4)
     width = max(round(entries / 4.6), 1)
     layout = Layout(64 + 5 * (1 + len(others)) * support.size // width, width, entries)
-    return pack(main, sparse.vstack([main[:0], *others], format="csr"), layout, tight)
+    swaps = None
+    if mean is not None and not others and main.shape[0]:
+        quiet = are_quiet(main, mean.ravel(), variance.ravel())
+        main, swaps = main[~quiet], QuietSwaps.of(main[quiet], variance.ravel(), max(zones // 4, 1))
+    return pack(main, sparse.vstack([main[:0], *others], format="csr"), layout, tight), swaps
 
 
 def cycle_basis(

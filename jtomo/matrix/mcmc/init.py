@@ -121,14 +121,20 @@ def model_of(region: Region, options: ModelOptions, key: Seed) -> Model:
 
 
 def build(
-    region: Region, model: Model, key: Seed, types: tuple[type, type]
+    region: Region, model: Model, key: Seed, types: tuple[type, type], released: bool = False
 ) -> tuple[MatrixSampler, Callable[[int], MatrixState]]:
-    """The sampler, and a function that gives its first state for a number of chains."""
+    """The sampler, and a function that gives its first state for a number of chains.
+
+    A run that is `released` began under the first release, whose checkpoints have every move in one schedule.
+    """
     (real, whole), generator = types, host_generator(key)
     sparse = region.total < region.support.sum()
+    expected = None if released else model.expected
+    schedule, swaps = schedule_of(expected, model.variance, region.support, bool(sparse), generator)
     sampler = MatrixSampler(
         law=model.law,
-        schedule=schedule_of(model.variance, region.support, bool(sparse), generator),
+        schedule=schedule,
+        swaps=swaps,
         rotations=np.array(_SPARSE_ROTATIONS if sparse else 1, np.int32),
         support=region.support,
         cost_shares=region.costs.reshape(-1, 1) / region.total,

@@ -17,6 +17,7 @@ from jtomo.chains.variates import Stream
 from jtomo.lattice.line import Weights
 from jtomo.lattice.schedule import Schedule
 from jtomo.lattice.sweep import sweep
+from jtomo.matrix.mcmc.quiet_swaps import QuietSwaps
 from jtomo.matrix.mcmc.rotation import rotate
 
 Latent = Float[Array, "latent chain"]
@@ -101,6 +102,7 @@ class MatrixSampler(Sampler):
     rows: Int[np.ndarray, " origin"]
     columns: Int[np.ndarray, " destination"]
     shape: tuple[int, int] = eqx.field(static=True)
+    swaps: QuietSwaps | None = None
 
     def step(self, keys: Key[Array, " chain"], state: MatrixState) -> tuple[MatrixState, MatrixInfo]:
         stream, support = Stream.of(keys), jnp.asarray(self.support)
@@ -111,6 +113,9 @@ class MatrixSampler(Sampler):
             own = stream.fork(1 + turn)
             number = state.sweeps[0] + turn
             trips, moves = sweep(own, carry[0], self.schedule, weights, number)
+            if self.swaps is not None:
+                trips, swapped = self.swaps.sweep(own.fork(-2), trips, weights)
+                moves += swapped
             rotations = jnp.where(number % _SWEEPS_BETWEEN_ROTATIONS == 0, self.rotations, 0)
             trips = lax.fori_loop(0, rotations, lambda i, now: rotate(own.fork(i), now, support, weights), trips)
             return trips, carry[1] + moves
@@ -139,5 +144,7 @@ class MatrixSampler(Sampler):
 
     def stuck(self, state: MatrixState, constant: Bool[np.ndarray, " quantity"]) -> Bool[np.ndarray, " quantity"]:
         movable = np.isin(np.arange(self.support.size), self.schedule.coordinates)
+        if self.swaps is not None:
+            movable |= np.isin(np.arange(self.support.size), self.swaps.cells)
         astray = movable & (np.abs(np.asarray(state.trips)[:, 0] - self.expected) > _STUCK_GAP)
         return constant & np.r_[astray, np.zeros(len(constant) - len(astray), bool)]

@@ -29,7 +29,7 @@ def sample_matrix(task: Task, region: Region, options: ModelOptions) -> Outcome:
             f"{free / 1e9:,.1f} GB is free. Merge zones, or use {option('method', 'furness')}."
         )
     model = model_of(region, options, task.key)
-    sampler, start = build(region, model, task.key, types_of(region))
+    sampler, start = build(region, model, task.key, types_of(region), task.resumes_released)
     # A step of the hierarchical model is several sweeps.
     mixed = options.model == "hierarchical"
     plan = Plan(
