@@ -1,13 +1,13 @@
 """Fisk's (1980) logit equilibrium on given routes, by Newton's method on the link flows."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jtomo.assignment.choices import Loading
 from jtomo.assignment.costs import LinkCosts
 from jtomo.assignment.gradient_projection import user_equilibrium
 from jtomo.assignment.sensitivity import response
+from jtomo.chains.newton import backtrack, iterate
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 200, 30
 
@@ -40,25 +40,19 @@ def logit_equilibrium(
         loaded = flows + imbalance(flows)
         return jnp.abs(imbalance(loaded)).sum() / jnp.maximum(loaded.sum(), 1e-30)
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        flows, _, taken = carry
+    def newton(flows: Array) -> tuple[Array, Array]:
         shares, slopes = logit_shares(loading, costs(flows), dispersion), costs.slope(flows)
         residual = loading.flows(shares) - flows
         reaction = response(loading, slopes, shares, dispersion, loading.choices.extra(slopes * residual), 1e-4)
         step = residual + loading.choices.diverted(loading.at_stake * reaction)
 
-        def too_long(length: Array) -> Array:
-            shorter = jnp.linalg.norm(imbalance(flows + length * step)) < (1 - length / 10) * jnp.linalg.norm(residual)
-            return ~shorter & (length > 0.5**_MOST_HALVINGS)
+        def gains(length: Array) -> Array:
+            return jnp.linalg.norm(imbalance(flows + length * step)) < (1 - length / 10) * jnp.linalg.norm(residual)
 
-        flows = flows + lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), flows.dtype)) * step
-        return flows, gap_of(flows), taken + 1
+        flows = flows + backtrack(gains, _MOST_HALVINGS, flows.dtype) * step
+        return flows, gap_of(flows)
 
     # The sharper the choice, the closer Newton's method must start, and the closer the user equilibrium lies.
     flows = loading.flows(user_equilibrium(loading, costs, shares, 1e-4, 200)[0])
-    flows, reached, _ = lax.while_loop(
-        lambda carry: (carry[1] > gap) & (carry[2] < jnp.minimum(steps, _MOST_NEWTON_STEPS)),
-        newton,
-        (flows, jnp.full((), jnp.inf, flows.dtype), jnp.array(0)),
-    )
+    flows, reached = iterate(newton, flows, gap, jnp.minimum(steps, _MOST_NEWTON_STEPS))
     return logit_shares(loading, costs(flows), dispersion), reached

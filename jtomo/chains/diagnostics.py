@@ -26,8 +26,8 @@ class Cells(NamedTuple):
     def of_chains(
         cls, steps: int, mean: Float[np.ndarray, "chain quantity"], squares: Float[np.ndarray, "chain quantity"]
     ) -> Self:
-        """One batch, from each chain's moments over its steps."""
-        chains = cls(np.full((1, len(mean), 1), float(steps)), mean[None].astype(float), squares[None].astype(float))
+        """One batch, from each chain's moments over its steps. Cells keep their precision until they are merged."""
+        chains = cls(np.full((1, len(mean), 1), float(steps)), mean[None], squares[None])
         return chains.pool(np.arange(len(mean)) % GROUPS, axis=1)
 
     def pieces(self) -> list[Self]:
@@ -47,7 +47,7 @@ class Cells(NamedTuple):
             return type(self)(weights[0], np.concatenate(means, 2), np.concatenate(squares, 2))
         pooled = []
         for label in np.unique(labels):
-            weight, mean, squares = (part.compress(labels == label, axis) for part in self)
+            weight, mean, squares = (part.compress(labels == label, axis).astype(float, copy=False) for part in self)
             total = weight.sum(axis, keepdims=True)
             first = mean.take([0], axis)
             # Measured from the first cell, so that a constant keeps a variance of exactly zero.
@@ -56,7 +56,9 @@ class Cells(NamedTuple):
         return type(self)(*(np.concatenate(parts, axis) for parts in zip(*pooled, strict=True)))
 
     def then(self, later: Self) -> Self:
-        return type(self)(*(np.concatenate(pair) for pair in zip(self, later, strict=True)))
+        """In the precision of the `later` cells."""
+        pairs = zip(self, later, strict=True)
+        return type(self)(*(np.concatenate(pair, dtype=pair[1].dtype, casting="same_kind") for pair in pairs))
 
     def in_batches(self, batches: int) -> Self:
         """Merge neighbouring batches into at most this many, of nearly equal length."""
@@ -66,7 +68,7 @@ class Cells(NamedTuple):
     def overall(self) -> tuple[Float[np.ndarray, " quantity"], Float[np.ndarray, " quantity"]]:
         """The mean and variance over everything."""
         weight, mean, squares = self.in_batches(1).pool(np.zeros(self.weight.shape[1], int), axis=1)
-        return mean[0, 0], squares[0, 0] / max(weight.item() - 1, 1)
+        return mean[0, 0].astype(float), squares[0, 0].astype(float) / max(weight.item() - 1, 1)
 
     def between(self) -> Float[np.ndarray, " quantity"]:
         """The variance of the cells' means, times the draws in a cell: the variance times the autocorrelation time."""

@@ -40,11 +40,14 @@ class Fit:
         each = sparse.eye_array(len(routes), dtype=np.int64, format="csr")
         pairs = routes.pair_incidence()
         links = list(dict.fromkeys([*routes.links, *counts.links]))
+        by_route = self.means(each), self.flows(each)
+        one_each = np.array_equal(routes.pair_of, np.arange(len(routes)))
+        by_pair = by_route if one_each else (self.means(pairs), self.flows(pairs))
         tables = {
-            "route_means": table(self.means(each), route=routes.ids).assign(**self.route_columns),
-            "od_means": table(self.means(pairs), pair=routes.pairs),
-            "route_flows": table(self.flows(each), period=periods, route=routes.ids),
-            "od_flows": table(self.flows(pairs), period=periods, pair=routes.pairs),
+            "route_means": table(by_route[0], route=routes.ids).assign(**self.route_columns),
+            "od_means": table(by_pair[0], pair=routes.pairs),
+            "route_flows": table(by_route[1], period=periods, route=routes.ids),
+            "od_flows": table(by_pair[1], period=periods, pair=routes.pairs),
             "link_flows": link_table(self.flows(routes.incidence(links)), counts.on(links), periods, links),
             "forecast": table(self.forecast, step=range(1, steps + 1), route=routes.ids),
             "parameters": parameter_table(self.parameters),

@@ -20,7 +20,7 @@ from jtomo.lattice.tilt import Laws, tilt
 _SLACK = 3.0
 _MOST_LISTED, _MOST_LISTED_COLUMNS = 50_000, 64
 _MOST_CONNECTED_COLUMNS = 512
-_ROUGH_STEPS = 10
+_ROUGH_STEPS = 7
 
 
 class Moves(NamedTuple):

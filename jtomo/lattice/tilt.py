@@ -3,11 +3,22 @@
 With Poisson laws this is entropy maximisation. It is also the saddlepoint of the totals' distribution.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 from scipy import linalg, sparse
+
+from jtomo.base.linear import gram
+from jtomo.base.newton import Point, Step, maximise
+
+
+class Tiltable(Protocol):
+    """Independent laws whose densities can be multiplied by exp(tilt × value)."""
+
+    def variance(self, at: Float[np.ndarray, " coordinate"]) -> Float[np.ndarray, " coordinate"]: ...
+
+    def tilted(self, tilt: Float[np.ndarray, " coordinate"]) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 class Laws(NamedTuple):
@@ -39,29 +50,29 @@ class Tilt(NamedTuple):
     met: bool
 
 
-def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Laws, steps: int = 100) -> Tilt:
-    """Newton's method on the dual, which minimises K(Aᵀλ) − λ·y. Where no flows meet the totals, `met` is false."""
+def tilt(matrix: sparse.sparray, totals: Float[np.ndarray, " row"], laws: Tiltable, steps: int = 100) -> Tilt:
+    """Newton's method on the dual, which maximises λ·y − K(Aᵀλ). Where no flows meet the totals, `met` is false."""
     matrix = sparse.csr_array(matrix, dtype=float)
-    multipliers = np.zeros(len(totals))
-    mean, cumulants = laws.tilted(matrix.T @ multipliers)
-    for _ in range(steps):
-        gap = totals - matrix @ mean
-        if (np.abs(gap) <= 1e-7 + 1e-11 * (abs(matrix) @ np.abs(mean))).all():
-            return Tilt(mean, multipliers, True)
-        curvature = (matrix.multiply(laws.variance(mean)[None]) @ matrix.T).toarray()
+    sizes = abs(matrix)
+
+    def evaluate(multipliers: np.ndarray) -> Point[np.ndarray]:
+        mean, cumulants = laws.tilted(matrix.T @ multipliers)
+        terms = np.r_[multipliers * totals, -cumulants]
+        return Point(multipliers, terms.sum(), mean, 1e-14 * np.abs(terms).sum())
+
+    def newton_step(point: Point[np.ndarray]) -> Step | None:
+        gap = totals - matrix @ point.found
+        if (np.abs(gap) <= 1e-7 + 1e-11 * (sizes @ np.abs(point.found))).all():
+            return None
+        curvature = gram(matrix, laws.variance(point.found))
         curvature[np.diag_indices_from(curvature)] = curvature.diagonal() * (1 + 1e-12) + 1e-12
         try:
-            direction = linalg.cho_solve(linalg.cho_factor(curvature, check_finite=False), gap, check_finite=False)
+            change = linalg.cho_solve(linalg.cho_factor(curvature, check_finite=False), gap, check_finite=False)
         except linalg.LinAlgError:
-            break
-        for length in 0.5 ** np.arange(80):
-            new_mean, new_cumulants = laws.tilted(matrix.T @ (multipliers + length * direction))
-            rise = (new_cumulants - cumulants).sum() - length * direction @ totals
-            if rise <= 1e-14 * np.abs(cumulants).sum() - 0.1 * length * direction @ gap:
-                multipliers = multipliers + length * direction
-                mean = new_mean
-                cumulants = new_cumulants
-                break
-        else:
-            break
-    return Tilt(mean, multipliers, bool((np.abs(totals - matrix @ mean) <= 1e-4 + 1e-8 * np.abs(totals)).all()))
+            return None
+        return Step(change, change @ gap)
+
+    with np.errstate(invalid="ignore"):
+        multipliers, _, mean, _ = maximise(evaluate, newton_step, np.zeros(len(totals)), steps, halvings=80)
+    allowed = 1e-4 + 1e-8 * np.abs(totals) + 1e-11 * (sizes @ np.abs(mean))
+    return Tilt(mean, multipliers, bool((np.abs(totals - matrix @ mean) <= allowed).all()))

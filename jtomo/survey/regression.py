@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, sparse, special
 
+from jtomo.base.newton import Point, Step, maximise
 from jtomo.survey.sample import Grid, Sample
 
-_NEWTON_STEPS, _HALVINGS = 60, 30
+_NEWTON_STEPS = 60
 
 
 class Terms(NamedTuple):
@@ -114,33 +115,30 @@ class Regression:
         centre = np.r_[self.zones.centre, np.zeros(count)]
         precision = np.r_[self.zones.sd, self.terms.sd] ** -2
 
-        def density(position: np.ndarray) -> tuple[float, np.ndarray]:
+        def evaluate(position: np.ndarray) -> Point[np.ndarray]:
             logs = design.offset + design.values @ position[zones:]
-            mean = np.exp((logs + position[design.origins] + position[design.destinations]).clip(-600, 60))
-            terms = special.xlogy(survey, mean) - (shape + survey) * np.log1p(mean / shape)
-            return terms.sum() - precision @ (position - centre) ** 2 / 2, mean
+            logs = (logs + position[design.origins] + position[design.destinations]).clip(-600, 60)
+            mean = np.exp(logs)
+            height = survey @ logs - (shape + survey) @ np.log1p(mean / shape)
+            return Point(position, height - precision @ (position - centre) ** 2 / 2, mean)
 
-        position = centre.copy()
-        if start is not None and start.effects is not None:
-            position[: zones + len(start.mean)] = np.r_[start.effects, start.mean]
-        height, mean = density(position)
-        for steps in range(_NEWTON_STEPS + 1):
-            gradient, curvature = self._slopes(mean, shape)
-            gradient -= precision * (position - centre)
+        def newton_step(point: Point[np.ndarray]) -> Step | None:
+            nonlocal factor
+            gradient, curvature = self._slopes(point.found, shape)
+            gradient -= precision * (point.position - centre)
             factor = linalg.cholesky(curvature + np.diag(precision))
             change = linalg.cho_solve((factor, False), gradient)
-            if change @ gradient < 1e-3 or steps == _NEWTON_STEPS:
-                break
-            for _ in range(_HALVINGS):
-                if (tried := density(position + change))[0] >= height:
-                    position, (height, mean) = position + change, tried
-                    break
-                change /= 2
+            return None if change @ gradient < 1e-3 else Step(change, change @ gradient)
+
+        position, factor = centre.copy(), np.empty((0, 0))
+        if start is not None and start.effects is not None:
+            position[: zones + len(start.mean)] = np.r_[start.effects, start.mean]
+        position, height, *_ = maximise(evaluate, newton_step, position, _NEWTON_STEPS)
         seen = survey[survey > 0]
         height += (special.gammaln(shape + seen) - special.gammaln(shape) - seen * np.log(shape)).sum()
-        root = np.linalg.inv(factor[zones:, zones:])  # pyright: ignore[reportPossiblyUnboundVariable]
-        coupling = -linalg.solve_triangular(factor[:zones, :zones], factor[:zones, zones:])  # pyright: ignore
-        evidence = height - np.log(np.diag(factor)).sum()  # pyright: ignore[reportPossiblyUnboundVariable]
+        root = np.linalg.inv(factor[zones:, zones:])
+        coupling = -linalg.solve_triangular(factor[:zones, :zones], factor[:zones, zones:])
+        evidence = height - np.log(np.diag(factor)).sum()
         return Belief(position[zones:], root @ root.T, evidence, position[:zones], coupling)
 
     def precision(self, belief: Belief, shape: float) -> Float[np.ndarray, "unknown unknown"]:

@@ -1,6 +1,7 @@
 """The method `em`: Li's estimation, reconstruction and prediction, exact on the parts of a network that are small."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,7 +9,6 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from jtomo.base.errors import check_choice, option, warning_if
-from jtomo.base.linear import gram
 from jtomo.base.tables import Estimates, from_gamma
 from jtomo.flows.estimators.li_normal import MOST_STEPS, normal_mode
 from jtomo.flows.estimators.map import Laplace, first_guess
@@ -17,7 +17,9 @@ from jtomo.flows.likelihood.incidence import Incidence
 from jtomo.flows.model import FlowModel
 from jtomo.flows.tables import Fit, parameters_at_mode, predictive
 from jtomo.flows.task import FlowTask
+from jtomo.lattice.basis import independent_rows
 from jtomo.lattice.enumeration import enumerate_points
+from jtomo.lattice.tilt import tilt
 
 _MOST_POINTS, _MOST_ROUTES = 50_000, 30
 
@@ -149,17 +151,20 @@ def _reconstruct(
     return np.array([model.shared_out(flows, centre) for flows in grouped])
 
 
+class _Rectified(NamedTuple):
+    """Normal laws with their means as variances, whose tilted means are held at zero where they would be negative."""
+
+    centre: Float[np.ndarray, " group"]
+
+    def variance(self, at: Float[np.ndarray, " group"]) -> Float[np.ndarray, " group"]:
+        return np.where(at > 0, 1, 1e-4) * self.centre
+
+    def tilted(self, tilt: Float[np.ndarray, " group"]) -> tuple[np.ndarray, np.ndarray]:
+        factor = np.maximum(1 + tilt, 0)
+        return self.centre * factor, self.centre * (factor**2 - 1) / 2
+
+
 def _least_squares(incidence: sparse.csr_array, counts: np.ndarray, centre: np.ndarray) -> Float[np.ndarray, " group"]:
-    """Equation 17 under x ≥ 0, by Newton's method on its dual: flows that would be negative are held at zero."""
-    multipliers, flows = np.zeros(len(counts)), centre
-    for _ in range(200):
-        if np.allclose(incidence @ flows, counts, rtol=1e-10, atol=1e-8):
-            break
-        curvature = gram(incidence, np.where(flows > 0, 1, 1e-4) * centre)
-        step = np.linalg.lstsq(curvature, counts - incidence @ flows, rcond=1e-13)[0]
-        for length in 0.5 ** np.arange(40):
-            flows = centre * np.maximum(1 + incidence.T @ (multipliers + length * step), 0)
-            if step @ (counts - incidence @ flows) >= -1e-9:
-                break
-        multipliers += length * step  # pyright: ignore[reportPossiblyUnboundVariable]
-    return flows
+    """Equation 17 under x ≥ 0."""
+    rows = independent_rows(incidence)
+    return tilt(incidence[rows], counts[rows], _Rectified(centre), steps=200).mean

@@ -19,6 +19,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float
 
 from jtomo.base.arrays import AnyArray
+from jtomo.chains.newton import backtrack, iterate
 from jtomo.flows.likelihood.incidence import correction
 from jtomo.flows.likelihood.normal import GroupLikelihood
 
@@ -76,8 +77,7 @@ def climb(
 ) -> tuple[Float[Array, " group"], Float[Array, ""]]:
     """The means after up to `steps` steps, and the length of the last in posterior sds, which ends them under `tolerance`."""
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        means, _, taken = carry
+    def newton(means: Array) -> tuple[Array, Array]:
         height, slope = jax.value_and_grad(posterior.gain)(jnp.zeros_like(means), means)
         times, inverse = posterior.curvature(means, slope)
         step = inverse(slope)
@@ -89,15 +89,13 @@ def climb(
             # The counts are linear in the means, so a step is taken in them, as far as they stay positive.
             return jnp.log(correction(jnp.maximum(length * step, -1.3))[0])
 
-        def too_long(length: Array) -> Array:
-            uphill = posterior.gain(change(length), means) > height + 0.1 * length * slope @ step - rounding
-            return ~uphill & (length > 0.5**_MOST_HALVINGS)
+        def gains(length: Array) -> Array:
+            return posterior.gain(change(length), means) > height + 0.1 * length * slope @ step - rounding
 
-        length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones((), means.dtype))
-        return means * jnp.exp(change(length)), jnp.sqrt(jnp.abs(slope @ step)), taken + 1
+        length = backtrack(gains, _MOST_HALVINGS, means.dtype)
+        return means * jnp.exp(change(length)), jnp.sqrt(jnp.abs(slope @ step))
 
-    start = means, jnp.full((), jnp.inf, means.dtype), jnp.array(0)
-    return lax.while_loop(lambda carry: (carry[1] > tolerance) & (carry[2] < steps), newton, start)[:2]
+    return iterate(newton, means, tolerance, steps)
 
 
 def mode_of(
@@ -110,10 +108,10 @@ def mode_of(
     accuracy = float(jnp.finfo(found.dtype).eps) ** 0.6
 
     def solve(hessian: Operator, wanted: Array) -> Array:
-        def iterate(operator: Operator, wanted: Array) -> Array:
+        def by_gradients(operator: Operator, wanted: Array) -> Array:
             return cg(operator, wanted, tol=accuracy, maxiter=10 * _INNER_STEPS, M=inverse)[0]
 
-        return -lax.custom_linear_solve(lambda values: -hessian(values), wanted, iterate, symmetric=True)
+        return -lax.custom_linear_solve(lambda values: -hessian(values), wanted, by_gradients, symmetric=True)
 
     logs = lax.custom_root(lambda logs: posterior.slope(jnp.exp(logs)), jnp.log(found), lambda _, logs: logs, solve)
     return jnp.exp(logs), distance

@@ -5,6 +5,7 @@ from jax import lax
 from jax.scipy.linalg import solve
 from jaxtyping import Array, ArrayLike, Float
 
+from jtomo.chains.newton import iterate
 from jtomo.flows.likelihood.incidence import AnyIncidence, masked_covariance
 
 _MOST_STEPS = 100
@@ -41,10 +42,6 @@ def conditional_flows(
 
     data = means, counts, sd, jnp.asarray(dispersion, means.dtype)
     held, tolerance = lax.stop_gradient(data), jnp.finfo(means.dtype).eps ** 0.5
-    multipliers, *_ = lax.while_loop(
-        lambda carry: (carry[1] > tolerance) & (carry[2] < _MOST_STEPS),
-        lambda carry: (*newton(carry[0], *held), carry[2] + 1),
-        (jnp.zeros_like(counts), jnp.full((), jnp.inf, counts.dtype), 0),
-    )
+    multipliers = iterate(lambda now: newton(now, *held), jnp.zeros_like(counts), tolerance, _MOST_STEPS)[0]
     # At the solution, the derivative of one more Newton step is the implicit one.
     return tilted(newton(lax.stop_gradient(multipliers), *data)[0], means, dispersion)

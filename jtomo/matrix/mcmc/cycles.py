@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from jtomo.lattice.schedule import Layout, Schedule, pack
 from jtomo.matrix.mcmc.feasible_tables import Mask
-from jtomo.matrix.mcmc.quiet_swaps import QuietSwaps, are_quiet
+from jtomo.matrix.mcmc.quiet_swaps import QuietSwaps, are_quiet, crossing_swaps
 
 # A path pays this much for each pair, so that a long one must have much more room than a short one.
 _TOLL = 0.15
@@ -48,7 +48,8 @@ def schedule_of(
     swaps = None
     if mean is not None and not others and main.shape[0]:
         quiet = are_quiet(main, mean.ravel(), variance.ravel())
-        main, swaps = main[~quiet], QuietSwaps.of(main[quiet], variance.ravel(), max(zones // 4, 1))
+        listed = sparse.vstack([main[quiet], crossing_swaps(mean * support, generator)], format="csr")
+        main, swaps = main[~quiet], QuietSwaps.of(listed, variance.ravel(), max(zones // 4, 1))
     return pack(main, sparse.vstack([main[:0], *others], format="csr"), layout, tight), swaps
 
 

@@ -22,6 +22,8 @@ from jtomo.lattice.segments import settled
 _WINDOW = 24
 _SIGNS = np.array([1, 1, -1, -1])
 _TINY = 1e-30
+# How many crossing swaps there are for each pair.
+_CROSSING_SHARE = 0.4
 
 
 def are_quiet(
@@ -30,6 +32,30 @@ def are_quiet(
     """The swaps of four pairs in which one pair seldom has more trips than a window holds."""
     reach = np.minimum.reduceat((mean + 3 * np.sqrt(variance))[moves.indices], moves.indptr[:-1])
     return (np.diff(moves.indptr) == len(_SIGNS)) & (reach <= 0.875 * _WINDOW)
+
+
+def crossing_swaps(mean: Float[np.ndarray, "origin destination"], generator: np.random.Generator) -> sparse.csr_array:
+    """Swaps in which trips on two quiet pairs exchange destinations, and so join two busy ones.
+
+    A basis changes the length of trips only through a few middling pairs, which many moves share. These need none.
+    `mean` is 0 on forbidden pairs.
+    """
+    (rows, columns), quiet = mean.shape, (mean * (mean < _WINDOW / 4)).ravel()
+    count = int(_CROSSING_SHARE * mean.size) if quiet.any() else 0
+
+    def busy_in(lines: Float[np.ndarray, "line place"], chosen: Int[np.ndarray, " swap"]) -> Int[np.ndarray, " swap"]:
+        shares = (lines**2).cumsum(axis=1)
+        ladder = (np.arange(len(lines))[:, None] + shares / np.maximum(shares[:, -1:], 1e-300)).ravel()
+        return np.searchsorted(ladder, chosen + generator.uniform(1e-9, 1 - 1e-9, count)) % lines.shape[1]
+
+    origin, destination = np.divmod(np.searchsorted(quiet.cumsum(), quiet.sum() * generator.random(count)), columns)
+    origin = origin.clip(max=rows - 1)
+    other_origin, other_destination = busy_in(mean.T, destination), busy_in(mean, origin)
+    cells = np.c_[origin, other_origin, origin, other_origin] * columns
+    cells += np.c_[destination, other_destination, other_destination, destination]
+    cells = cells[(origin != other_origin) & (destination != other_destination) & (mean.ravel()[cells] > 0).all(axis=1)]
+    entries = np.tile(_SIGNS, len(cells)), cells.ravel(), 4 * np.arange(len(cells) + 1)
+    return sparse.csr_array(entries, (len(cells), mean.size))
 
 
 class QuietSwaps(NamedTuple):
@@ -41,7 +67,7 @@ class QuietSwaps(NamedTuple):
     @classmethod
     def of(cls, swaps: sparse.csr_array, variance: Float[np.ndarray, " cell"], width: int) -> Self:
         size = swaps.shape[1]
-        packed = pack(swaps, swaps[:0], Layout(64 + 3 * size // width, width, 4 * width), tight=False)
+        packed = pack(swaps, swaps[:0], Layout(64 + 4 * size // width, width, 4 * width), tight=False)
         cells, signs = (array.reshape(-1, width, 4) for array in (packed.coordinates, packed.coefficients))
         is_quiet = variance.take(cells, mode="clip").argmin(axis=2)[..., None] == np.arange(4)
         gains = signs == (signs * is_quiet).sum(axis=2, keepdims=True)
