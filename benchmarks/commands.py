@@ -14,12 +14,14 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
-from benchmarks import matrix, roads
+import jtomo
+from benchmarks import flows_sampler, matrix, roads
 from benchmarks.assignment import read_roads
 from benchmarks.common import ROOT, data, show
 
@@ -120,6 +122,23 @@ def zones(bench: Bench) -> None:
     bench.compare("A matrix of 400 zones", ["matrix", *flags(**files)])
 
 
+def sampler(bench: Bench) -> None:
+    """The smallest bulk ESS a second of sampling at 256 chains, over the routes that cross a counter."""
+    rows = []
+    for case, (weight, draws) in flows_sampler.CASES.items():
+        if (folder := flows_sampler.folder_of(case)) is None:
+            continue
+        files = flags(**{path.stem: path for path in flows_sampler.inputs(folder)})
+        caches, best = {version: bench.fresh() for version in bench.sources}, dict.fromkeys(bench.sources, 0.0)
+        for _, version in product(range(bench.runs), bench.sources):
+            options = f"--prior-weight={weight}", "--chains=256", f"--draws={draws // 256}", *flags(out=bench.fresh())
+            bench.run(version, ["flows", *files, *options], caches[version])
+            result = jtomo.Result.load(options[-1].removeprefix("--out="))
+            best[version] = max(best[version], flows_sampler.ess_per_second(result, folder).min())
+        rows.append({"case": case, **best, "× faster": best["this"] / best["released"]})
+    show(f"The smallest ESS a second at 256 chains, the best of {bench.runs}", rows)
+
+
 def anaheim(bench: Bench) -> None:
     if (folder := data("formats/tntp")) is None:
         return
@@ -141,6 +160,7 @@ PARTS: dict[str, Callable[[Bench], None]] = {
     "days": partial(_five_days, title="Leicester's five days"),
     "days-negbin": partial(_five_days, title="Leicester's five days, negbin", model="negbin"),
     "zones": zones,
+    "sampler": sampler,
     "anaheim": anaheim,
 }
 

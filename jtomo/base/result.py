@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -81,6 +82,10 @@ class Result:
         return cls(*storage.read(Path(folder)))
 
 
+# Reading a version takes longer than some whole fits.
+_version = cache(version)
+
+
 def summary(
     job: str,
     method: str,
@@ -93,7 +98,7 @@ def summary(
     **details: Any,
 ) -> dict[str, Any]:
     """The content of summary.json. Build it last, because it reads the clock."""
-    packages = {name: version(name) for name in ("jtomo", "jax", "numpy", "scipy")}
+    packages = {name: _version(name) for name in ("jtomo", "jax", "numpy", "scipy")}
     return {
         "format": storage.FORMAT,
         "job": job,

@@ -66,20 +66,35 @@ def stack(parts: Sequence[Estimates]) -> Estimates:
 
 def table(estimates: Estimates, **axes: Sequence[Any] | np.ndarray | pd.DataFrame) -> pd.DataFrame:
     """Label estimates, with one keyword for each of their axes. A DataFrame gives its axis several key columns."""
-    keys: list[Any] = [
-        labels if isinstance(labels, pd.DataFrame) else pd.DataFrame({n: labels}) for n, labels in axes.items()
-    ]
-    shape = tuple(len(labels) for labels in keys)
-    positions = np.indices(shape).reshape(len(shape), -1)
-    labels = [labels.iloc[rows].reset_index(drop=True) for labels, rows in zip(keys, positions, strict=True)]
-    values = {name: np.broadcast_to(np.asarray(v, float), shape).ravel() for name, v in estimates._asdict().items()}
-    return pd.concat(labels, axis=1).assign(**values)
+    return pd.DataFrame(columns_of(estimates, **axes), copy=False)
+
+
+def columns_of(estimates: Estimates, **axes: Sequence[Any] | np.ndarray | pd.DataFrame) -> dict[str, Any]:
+    """The columns of `table`. Adding to these is far quicker than adding to a DataFrame."""
+    shape = tuple(len(labels) for labels in axes.values())
+    columns: dict[str, Any] = {}
+    for (name, labels), rows in zip(axes.items(), np.indices(shape).reshape(len(shape), -1), strict=True):
+        keys = labels.items() if isinstance(labels, pd.DataFrame) else [(name, pd.Series(labels, dtype=_dtype(labels)))]
+        columns |= {str(key): _taken(column, rows) for key, column in keys}
+    values = {name: np.broadcast_to(np.asarray(v, float), shape).flatten() for name, v in estimates._asdict().items()}
+    return columns | values
+
+
+def _taken(column: pd.Series, rows: np.ndarray) -> Any:
+    """Objects stay in a Series, or a DataFrame would look for their type again."""
+    values = column.array.take(rows)
+    return pd.Series(values, dtype=object) if column.dtype == object else values
+
+
+def _dtype(labels: Any) -> type | None:
+    """A Series takes an empty list for objects, where a DataFrame takes it for numbers."""
+    return float if isinstance(labels, list | tuple) and not labels else None
 
 
 def parameter_table(parameters: dict[str, Estimates]) -> pd.DataFrame:
     """The table `parameters`, from scalar estimates by name."""
     values = np.array([[float(value) for value in row] for row in parameters.values()]).reshape(-1, 4)
-    return table(Estimates(*values.T), parameter=list(parameters)).astype({"parameter": str})
+    return table(Estimates(*values.T), parameter=pd.Series(list(parameters), dtype=str))  # pyright: ignore
 
 
 def link_table(

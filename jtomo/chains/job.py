@@ -1,14 +1,18 @@
 """The settings that a whole job runs under, and that end with it."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
-from threadpoolctl import threadpool_limits
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# Finding the libraries takes milliseconds, which a small fit would notice.
+_thread_pools = cache(ThreadpoolController)
 
 
 def job(function: Callable[P, T]) -> Callable[P, T]:
@@ -16,7 +20,7 @@ def job(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), threadpool_limits(1, user_api="blas"):
+        with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
             return function(*args, **kwargs)
 
     return wrapped

@@ -16,11 +16,6 @@ from jtomo.cli.options import (
     with_shared_options,
 )
 
-DEMO = (
-    "Real counts on two links of the Taipei metro, with a short survey (Cho, Jou and Lan, 2008).",
-    {"forecast": 3, "period_minutes": 5},
-)
-
 
 @with_shared_options
 def dynamic(

@@ -19,8 +19,6 @@ from jtomo.cli.options import (
     with_shared_options,
 )
 
-DEMO = "Real counts at Regent Road, Leicester (Hazelton, 2015).", {"prior_weight": "0.5"}
-
 
 @with_shared_options
 def flows(

@@ -7,8 +7,6 @@ from typer import Option
 
 from jtomo.cli.options import OnPairs, with_shared_options
 
-DEMO = "Four zones with costs and surveyed trip lengths (Carvalho's Example 2, from Ortúzar and Willumsen).", {}
-
 
 @with_shared_options
 def matrix(

@@ -9,8 +9,6 @@ from typer import Option
 from jtomo.base.errors import InputError
 from jtomo.cli.options import OnLinks, with_shared_options
 
-DEMO = "Simulated trips on the nine-link network of Yin, Wang, Wang and Adams (2015).", {}
-
 
 @with_shared_options
 def times(

@@ -14,6 +14,8 @@ from jtomo.base.routes import Routes
 DELAYS = ("ends", "turns")
 KEYS = ["kind", "from", "to"]
 
+_NO_TERMS = pd.DataFrame([], columns=KEYS, dtype=str)
+
 
 def chosen_delays(delays: str | Sequence[str] | None) -> list[str] | None:
     names = [name.strip() for name in delays.split(",")] if isinstance(delays, str) else list(delays or ())
@@ -43,6 +45,8 @@ class Delays(NamedTuple):
 
     @classmethod
     def of(cls, routes: Routes, delays: Sequence[str]) -> Self:
+        if not delays:
+            return cls(_NO_TERMS, sparse.csr_array((len(routes), 0)))
         column_of: dict[tuple[str, str, str], int] = {}
         columns, bounds = [], [0]
         for way in zip(routes.paths, routes.origins, routes.destinations, strict=True):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse, special
 
 from jtomo.base.errors import listing, option
-from jtomo.base.tables import Estimates, table
+from jtomo.base.tables import Estimates, columns_of
 from jtomo.times.identifiability import Identification
 from jtomo.times.intervals import Uncertainty
 from jtomo.times.mixture.multistart import MixtureFit
@@ -58,12 +59,15 @@ class Report:
         )
         sums = self._times(self._sums, np.ones(len(self._sum_names), bool), links=pd.Series(self._sum_names, dtype=str))
         trips = self.assigned.sums[0] if self.refit is None or problem.vehicles is None else self.refit.vehicles
-        routes.insert(routes.columns.get_loc("spread") + 1, "share", self._shares())
-        return {
-            "link_times": links.assign(trips=(problem.crossings.T @ trips).round(2)),
-            "route_times": routes.assign(trips=trips.round(2), **self._percentiles(routes)),
-            "link_sums": sums.drop(columns="identified"),
+        identified = routes.pop("identified")
+        routes |= {"share": self._shares(), "identified": identified, "trips": trips.round(2)}
+        del sums["identified"]
+        tables = {
+            "link_times": links | {"trips": (problem.crossings.T @ trips).round(2)},
+            "route_times": routes | self._percentiles(routes["estimate"], routes["spread"]),
+            "link_sums": sums,
         }
+        return {name: pd.DataFrame(columns, copy=False) for name, columns in tables.items()}
 
     def warnings(self) -> dict[str, str]:
         """By kind, so that those of many periods can be told together."""
@@ -123,8 +127,8 @@ class Report:
         known: Bool[np.ndarray, " sum"],
         reaches: np.ndarray | None = None,
         own: Times | None = None,
-        **keys: object,
-    ) -> pd.DataFrame:
+        **keys: Any,
+    ) -> dict[str, Any]:
         mean, variance = (sums @ self.links).T
         sd, reach = self.uncertainty.of_sums(sums, self.level)
         best = sums @ self.fit.links[:, 0]
@@ -142,7 +146,7 @@ class Report:
         upper = np.maximum(mean + above, rivals.max(axis=1))
         columns = mean, np.hypot(sd, bias), np.maximum(lower, 0), upper, np.sqrt(variance)
         *estimates, spread = (np.where(known, column, np.nan) for column in columns)
-        return table(Estimates(*estimates), **keys).assign(spread=spread, identified=known)  # pyright: ignore
+        return columns_of(Estimates(*estimates), **keys) | {"spread": spread, "identified": known.copy()}
 
     def _refitted(self, refit: Refit, own: Times, sd: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sd and half-width under a refit, from those of the paper's model."""
@@ -170,8 +174,8 @@ class Report:
         totals = np.bincount(pair_of, parts)[pair_of]
         return np.where((totals > 0) & ~self.known.swappable, parts / np.maximum(totals, 1e-300), np.nan)
 
-    def _percentiles(self, routes: pd.DataFrame) -> dict[str, np.ndarray]:
-        centre, variance = self.fit.law.parameters(routes["estimate"].to_numpy(), routes["spread"].to_numpy() ** 2)
+    def _percentiles(self, mean: np.ndarray, spread: np.ndarray) -> dict[str, np.ndarray]:
+        centre, variance = self.fit.law.parameters(mean, spread**2)
         values = centre + special.ndtri(np.array(PERCENTILES)[:, None] / 100) * np.sqrt(variance)
         values = np.exp(values) if self.fit.law.logarithmic else np.maximum(values, 0)
         return {f"p{percent:02}": column for percent, column in zip(PERCENTILES, values, strict=True)}

@@ -24,7 +24,9 @@ def sample_flows(task: FlowTask) -> Fit:
         chains=int(np.clip(2 ** np.floor(np.log2((2**17 if simple else 2**14) / size)), 32, 256)),
         warmup=(40, 40, 60) if simple else (40, 60) if sampler.keeps_basis else (100, 100, 200),
         # Where it costs little, the draws of a run that stops by itself are spaced to be nearly independent.
-        thin=4 if task.sampling.draws else int(np.clip(2048 // size, 4, 12)),
+        thin=(3 if simple and not task.resumes_released else 4)
+        if task.sampling.draws
+        else int(np.clip(2048 // size, 4, 12)),
         name=lambda quantity: _name(model, sampler, quantity),
         inputs=(model.problem, options),
         reported=partial(reported, model),
