@@ -150,7 +150,7 @@ def test_quiet_swaps_alone_have_the_right_law(dispersed, start):
     points = points[points.min(axis=1) >= 0]
     law = stats.nbinom(mean / dispersion, 1 / (1 + dispersion)) if dispersed else stats.poisson(mean)
     chances = normalised(law.logpmf(points).sum(axis=1))
-    assert distribution_error(np.moveaxis(draws, 2, 0), points, chances) < 4.5
+    assert distribution_error(np.asarray(draws).transpose(2, 0, 1), points, chances) < 4.5
 
 
 @pytest.mark.long

@@ -125,7 +125,7 @@ def test_bad_arrays_and_options_are_refused(arrays, options, cause):
 
 
 def test_the_demo_says_that_it_is_simulated_and_writes_the_interfaces_tables(tmp_path, monkeypatch):
-    monkeypatch.setattr("jtomo.cli.runtime.use_all_cores", lambda: None)
+    monkeypatch.setattr("jtomo.cli.runtime.use_all_cores", lambda factorises: None)
     monkeypatch.setattr("jtomo.cli.runtime.use_compilation_cache", lambda: None)
     run = CliRunner().invoke(app, ["demo", "times", "--out", str(tmp_path)], catch_exceptions=False)
     assert run.exit_code == 0 and "Simulated" in run.output
