@@ -1,4 +1,7 @@
-"""The feasible set of one system Ax = y, and the host's work on it: where to start, and which moves to take."""
+"""The feasible set of one system Ax = y, and the host's work on it: where to start, and which moves to take.
+
+The moves are Hazelton's (2015, section 4.3) adaptive basis, which the sampler chooses afresh after each pilot.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
