@@ -12,7 +12,7 @@ from jtomo.chains.special import log_rising_excess
 
 # Some moves are random walks of any size, and some are drawn more widely. They reach where the fitted law is too thin.
 _WALK_SHARE, _WIDE_SHARE, _WIDER = 0.04, 0.1, 2.5
-_LOGISTIC_SCALE = 0.58
+_LOGISTIC_SCALE, _OFF_CENTRE = 0.58, 0.0137
 # Over-relaxation is this strong at most, and comes in as the centre goes from two sds inside the line's end to four.
 _OVERRELAXATION, _RELAXED = 0.7, (2.0, 4.0)
 # The draw turns into a random walk as the chain strays between these many sds from the centre.
@@ -138,7 +138,8 @@ class FittedLaw(NamedTuple):
     @classmethod
     def of(cls, line: Line) -> Self:
         low, high, centre, variance, dispersion, usual_room = line
-        from_low = centre - low <= high - centre
+        # Every point of a line must choose the same end. On a symmetric line, rounding would decide an even contest.
+        from_low = centre - low <= high - centre + _OFF_CENTRE * (1 + jnp.sqrt(variance))
         # A centre past the nearer end is brought just inside it.
         least_mean = variance / (2 * (1 + dispersion + jnp.sqrt(variance)))
         mean = jnp.maximum(jnp.minimum(centre - low, high - centre), least_mean)

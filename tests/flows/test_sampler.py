@@ -10,6 +10,7 @@ from scipy import stats
 import jtomo
 from jtomo.flows import FlowProblem
 from jtomo.lattice import line
+from jtomo.lattice.sweep import fit_line
 from tests.oracles import (
     DATA,
     EQUATION_15,
@@ -95,6 +96,17 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch, fault):
     jax.clear_caches()
     assert error_against_enumeration(EXAMPLE_3, [10, 20, 19, 9], np.array([4.0, 3, 6, 2, 9, 1])) > 2 * LIMIT
     jax.clear_caches()
+
+
+@pytest.mark.parametrize("width", [7, 11, 400])
+def test_every_point_of_a_symmetric_line_counts_from_the_same_end(x64, width):
+    """Otherwise they would propose by different laws, which the Hastings ratio takes for one."""
+    places = np.arange(width + 1.0)
+    for dtype in (np.float32, np.float64):
+        values = jnp.asarray([places, places, width - places, width - places], dtype)
+        weights = line.Weights(*[jnp.full((4, 1), width / 2, dtype)] * 2)
+        along = fit_line(values, weights, line.normal_sites(weights), jnp.array([1, 1, -1, -1]), jnp.zeros(4, int), 1)
+        assert len(np.unique(line.FittedLaw.of(along).heading)) == 1
 
 
 def test_example_3_mixes_along_its_thin_polytope_where_a_fixed_basis_does_not():

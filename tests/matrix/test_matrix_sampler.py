@@ -153,6 +153,15 @@ def test_quiet_swaps_alone_have_the_right_law(dispersed, start):
     assert distribution_error(np.asarray(draws).transpose(2, 0, 1), points, chances) < 4.5
 
 
+def test_quiet_swaps_still_move_beside_pairs_that_are_busy_and_widely_scattered():
+    trips = np.tile(np.int32([2, 3000, 3, 3000]), (256, 1)).T
+    swaps = QuietSwaps.of(sparse.csr_array([[1, 1, -1, -1]]), trips[:, 0] + 0.0, 2)
+    mean = jax.numpy.asarray(trips[:, :1], np.float32)
+    stream = Stream.of(jax.random.split(jax.random.key(0), 256))
+    after = swaps.sweep(stream, jax.numpy.asarray(trips), Weights(mean, mean, 0 * mean + 10))[0]
+    assert np.unique(after[0]).tolist() == [0, 1, 2, 3, 4, 5]
+
+
 @pytest.mark.long
 def test_a_table_large_enough_for_quiet_swaps_has_the_hypergeometric_moments():
     generator = np.random.default_rng(0)

@@ -184,5 +184,6 @@ def _largest_flow(model: FlowModel, fit: HyperFit, released: bool) -> float:
     volumes = np.nan_to_num(model.counts.values / (1 if model.spans is None else model.spans.lengths))
     if released:
         return max(volumes.max() * model.exposure, reach.max())
-    # A flow is bounded by the counts on its way. An uncounted one has only its prior, but enters no Metropolis ratio.
-    return max(volumes.max() * model.exposure, reach[model.unseen].max(initial=0) / 8)
+    # A flow stays near its counts, or near its prior if they are discounted. An uncounted one enters no Metropolis ratio.
+    usual = max(volumes.max(), model.grouped(fit.around.centre).max() * model.noisy.any())
+    return max(usual * model.exposure, reach[model.unseen].max(initial=0) / 8)

@@ -90,7 +90,8 @@ def redraw(
         )
         end, new_end = jnp.where(direction[:, None] > 0, ends[:, ::2], ends[:, 1::2]).swapaxes(0, 1)
         # Counted from its own end of the line, a mean keeps its precision however small it becomes.
-        new_means = jnp.maximum(means - abs(direction) * end, 0) + abs(direction) * new_end
+        multiple = jnp.maximum(abs(direction), 1)
+        new_means = multiple * (jnp.maximum(means / multiple - end, 0) + new_end)
         new_means = settled(jnp.maximum(new_means, SMALLEST))
         growth = jnp.log(new_means / means)
         of_means = by_move((shapes - 1) * growth - weight * (new_means - means)) + jnp.log(odds * stretch**2)

@@ -101,7 +101,7 @@ class QuietSwaps(NamedTuple):
             above, below = settled((1 + excess[2]) * (1 + excess[3]) / ((1 + excess[0]) * (1 + excess[1]))), 1
             for pair, sign in enumerate(_SIGNS.tolist()):
                 fewer = held[pair] - back + ahead if sign > 0 else held[pair] + back - ahead - 1
-                rising = mean[pair] + excess[pair] * fewer, fewer + 1
+                rising = mean[pair] + excess[pair] * jnp.maximum(fewer, 0), jnp.maximum(fewer + 1, 0)
                 above, below = above * rising[sign < 0], below * rising[sign > 0]
             ratios = jnp.where(ahead < room, above, 0) / jnp.maximum(below, _TINY)
 
