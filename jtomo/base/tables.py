@@ -74,8 +74,8 @@ def columns_of(estimates: Estimates, **axes: Sequence[Any] | np.ndarray | pd.Dat
     shape = tuple(len(labels) for labels in axes.values())
     columns: dict[str, Any] = {}
     for (name, labels), rows in zip(axes.items(), np.indices(shape).reshape(len(shape), -1), strict=True):
-        keys = labels.items() if isinstance(labels, pd.DataFrame) else [(name, pd.Series(labels, dtype=_dtype(labels)))]
-        columns |= {str(key): _taken(column, rows) for key, column in keys}
+        keys: Any = labels if isinstance(labels, pd.DataFrame) else {name: pd.Series(labels, dtype=_dtype(labels))}
+        columns |= {str(key): _taken(column, rows) for key, column in keys.items()}
     values = {name: np.broadcast_to(np.asarray(v, float), shape).flatten() for name, v in estimates._asdict().items()}
     return columns | values
 

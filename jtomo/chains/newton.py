@@ -20,7 +20,7 @@ def iterate(
     return lax.while_loop(
         lambda carry: (carry[1] > tolerance) & (carry[2] < steps),
         lambda carry: (*step(carry[0]), carry[2] + 1),
-        (start, jnp.full((), jnp.inf, start.dtype), 0),
+        (start, jnp.full((), jnp.inf, start.dtype), jnp.array(0)),
     )[:2]
 
 
