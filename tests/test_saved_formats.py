@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jtomo
-from tests.oracles import DATA, EXAMPLES, read_case
+from tests.oracles import DATA, EXAMPLES, read_case, z_scores
 
 SAVED = DATA / "format_1"
 SERIES = jtomo.dynamic.DynamicProblem.from_arrays([[1, 1], [0, 1]], [[9, 7], [12, 8], [7, np.nan]], [[2, 7]])
@@ -77,8 +77,13 @@ def test_a_released_run_resumes_under_its_own_model(method, tmp_path):
     after, released = result.draws["route_mean"].to_numpy(), np.load(folder / "finished_route_means.npy")
     assert after.shape == released.shape and np.array_equal(after[:, :drawn], released[:, :drawn])
     assert not {"prior_scatter", "bias_sd"} & set(result["parameters"]["parameter"])
+    # The lattice sampler's moves have changed since, so it matches the release in law, and not step by step.
+    centre = released.mean(axis=(0, 1))
+    for power in (1, 2):
+        gaps = (after[:, drawn:] - centre) ** power - (released[:, drawn:] - centre) ** power
+        assert z_scores(gaps, 0).max() < 5
     # Rounding may part a chain from the release's, but most take the very same next step.
-    assert np.isclose(after[:, drawn], released[:, drawn], rtol=1e-2).mean() > 0.7
+    assert method == "mcmc" or np.isclose(after[:, drawn], released[:, drawn], rtol=1e-2).mean() > 0.7
 
 
 @pytest.mark.parametrize("job", FORMAT_2_RUNS)

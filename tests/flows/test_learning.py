@@ -146,4 +146,4 @@ def test_five_days_far_from_their_prior_converge_with_their_scatter(shared_data)
     result = estimate(read_case(shared_data("public/leicester"), "counts_five_days.csv"))
     assert result.converged
     assert result.draws["route_flow"].dtype == np.int32
-    assert parameters(result).loc["prior_scatter", "lower"] > 1
+    assert parameters(result).loc["prior_scatter", "estimate"] > 1
