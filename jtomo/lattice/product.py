@@ -11,7 +11,7 @@ from jtomo.lattice.fibre import Fibre
 from jtomo.lattice.schedule import Schedule, ScheduleShape, choose_layout, pack
 from jtomo.lattice.shorten import shorten
 
-_USUAL_JUMP, _SHORT = 5.0, 10
+_SHORT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class FibreProduct:
     def layout(self, weight: Float[np.ndarray, " column"]) -> ScheduleShape:
         """A layout for flows of about these sizes in every fibre, whatever the totals are."""
         matrix = max((fibre.matrix for fibre in self.fibres), key=lambda matrix: matrix.nnz)
-        moves = shorten(Fibre(matrix, np.ones(matrix.shape[0])).basis(weight), weight, _USUAL_JUMP)
+        moves = shorten(Fibre(matrix, np.ones(matrix.shape[0])).basis(weight), weight)
         layout = choose_layout(_side_by_side([moves] * len(self.fibres)))
         # No move is longer than the rank plus 1. Where that is short, leaving room for it is cheap.
         return layout._replace(entries=max(layout.entries, min(matrix.shape[0] + 1, matrix.shape[1], _SHORT)))

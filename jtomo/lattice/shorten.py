@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-_BUSIER = 3.0
+_BUSIER, _USUAL_JUMP = 3.0, 5.0
 _MOST_PARTNERS, _CHUNK, _PASSES = 2048, 1024, 6
 
 
-def shorten(moves: sparse.csr_array, weight: Float[np.ndarray, " column"], jump: float) -> sparse.csr_array:
+def shorten(
+    moves: sparse.csr_array, weight: Float[np.ndarray, " column"], jump: float = _USUAL_JUMP
+) -> sparse.csr_array:
     """Subtract from each move those whose quietest coordinate is much busier than its own, while that shortens it."""
     if not moves.shape[0]:
         return moves

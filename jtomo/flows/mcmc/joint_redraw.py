@@ -8,7 +8,7 @@ acceptance falls with each period, so this is for a few of them.
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jtomo.base.arrays import AnyArray
 from jtomo.chains.special import negative_binomial_terms
@@ -35,12 +35,8 @@ def redraw(
     dispersion: Float[Array, "1 #chain"] | None,
     anchor: Float[Array, "group 1"],
     lengths: Float[AnyArray, "period 1 1"] | None,
-    number: Int[Array, ""],
 ) -> tuple[Float[Array, "group period chain"], Float[Array, "group chain"]]:
-    """One Metropolis step along each move, under the means' Gamma prior with this `shape` and these `rates`.
-
-    The sweep's `number` picks the rounds from the reserve.
-    """
+    """One Metropolis step along each move, under the means' Gamma prior with this `shape` and these `rates`."""
     schedule = jax.tree.map(jnp.asarray, schedule)
     (_, periods, chains), width, dtype = flows.shape, schedule.width, flows.dtype
     length = jnp.ones((1, periods, 1), dtype) if lengths is None else jnp.asarray(lengths)[None, :, 0]
@@ -52,7 +48,7 @@ def redraw(
     excess = None if dispersion is None else in_periods(dispersion[None])
 
     def take_round(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        groups, coefficients, owners = schedule.round(turn, number)
+        groups, coefficients, owners = schedule.round(turn, 0)
         direction = coefficients.astype(dtype)[:, None]
         values, logs, shapes, weight, usual = (
             array.at[groups].get(mode="clip") for array in (*state, shape, rates, anchor)
@@ -118,5 +114,5 @@ def redraw(
             for array, new in zip(state, updates, strict=True)
         )  # pyright: ignore
 
-    flat, log_means = lax.fori_loop(0, schedule.main + schedule.extra, take_round, (in_periods(flows), log_means))
+    flat, log_means = lax.fori_loop(0, schedule.main, take_round, (in_periods(flows), log_means))
     return flat.reshape(flows.shape), log_means

@@ -23,8 +23,6 @@ from jtomo.lattice.schedule import Schedule, ScheduleShape, choose_layout, pack
 from jtomo.lattice.segments import settled, sum_by_move
 from jtomo.lattice.shorten import shorten
 
-_USUAL_JUMP = 5.0
-
 
 class Biased(NamedTuple):
     """The noisy volumes, which then move too, with each detector's bias taking up the change. Rows follow the groups'."""
@@ -38,7 +36,7 @@ def shift_schedule(
 ) -> Schedule:
     """Moves that keep every count, whichever links a period has counted. `short` ones pass through quieter routes."""
     moves = Fibre(matrix, np.ones(matrix.shape[0])).basis(weight)
-    moves = shorten(moves, weight, _USUAL_JUMP) if short else moves
+    moves = shorten(moves, weight) if short else moves
     if layout is not None:
         # These moves only speed the chain up, so one that would change the compiled shape is dropped.
         moves = moves[np.diff(moves.indptr) <= layout.entries]

@@ -281,11 +281,17 @@ class FlowSampler(Sampler):
         prior = weight * self._group_centre(state), weight
         dispersion = self._scale(state, DISPERSION) if self.overdispersed else None
         if state.biases is None or self.volumes.bias_sd is None:
-            given = stream, flows.swapaxes(0, 1), state.log_means, schedule, *prior, dispersion, anchor
-            if self.redraws:
-                flows, log_means = redraw(*given, self.lengths, state.sweeps[0])
-            else:
-                flows, log_means = shift(*given, lengths=self.lengths)
+            move = redraw if self.redraws else shift
+            flows, log_means = move(
+                stream,
+                flows.swapaxes(0, 1),
+                state.log_means,
+                schedule,
+                *prior,
+                dispersion,
+                anchor,
+                lengths=self.lengths,
+            )
             points, biases = jnp.concatenate([flows.swapaxes(0, 1), volumes], axis=1), None
         else:
             precision = jnp.where(self.volumes.bias_sd > 0, self.volumes.bias_sd, 1) ** -2
